@@ -1,0 +1,95 @@
+"""Checks on what users pass in. Each error names the argument, the cause and the fix."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
+    """Return `values` as a finite floating-point tensor, with the dtype and device of `like`.
+
+    Without `like`, a floating-point tensor is returned as it is and all else becomes float64.
+    """
+    if not isinstance(values, Tensor):
+        try:
+            values = torch.tensor(values, dtype=torch.float64, device="cpu")
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must be a tensor, array or list of numbers: {error}"
+            ) from None
+    if like is not None:
+        values = values.to(like)
+    elif not values.is_floating_point():
+        values = values.to(working_dtype(values.device))
+    if not values.isfinite().all():
+        raise ValueError(f"{name} contains NaN or infinite values. Remove or replace them.")
+    return values
+
+
+def as_points(
+    points: Any,
+    name: str,
+    dim: int | None = None,
+    *,
+    like: Tensor | None = None,
+    allow_empty: bool = False,
+) -> Tensor:
+    """Return `points` as a finite `n x d` tensor without an autograd graph."""
+    points = as_tensor(points, name, like).detach()
+    if points.ndim != 2 or (dim is not None and points.shape[1] != dim):
+        raise ValueError(
+            f"{name} must have shape n x {dim or 'd'}, one point to a row, "
+            f"but has shape {tuple(points.shape)}."
+        )
+    if len(points) == 0 and not allow_empty:
+        raise ValueError(f"{name} is empty. Give at least one point.")
+    return points
+
+
+def as_weights(weights: Any, points: Tensor, name: str = "weights") -> Tensor:
+    """Return one weight for each row of `points`, scaled to sum to 1. `None` means equal."""
+    if weights is None:
+        return points.new_full((len(points),), 1 / len(points))
+    weights = as_tensor(weights, name, like=points).detach()
+    if weights.shape != (len(points),):
+        raise ValueError(
+            f"{name} must have shape ({len(points)},), one for each point, "
+            f"but has shape {tuple(weights.shape)}."
+        )
+    if (weights < 0).any() or weights.sum() == 0:
+        raise ValueError(f"{name} must not be negative, and at least one must be positive.")
+    return weights / weights.sum()
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Return `value` if it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def as_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """Return `value` as a finite float that is not negative, or that is `positive`."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number) or number < 0 or (positive and number == 0):
+        kind = "positive" if positive else "non-negative"
+        raise ValueError(f"{name} must be a finite, {kind} number, not {value!r}.")
+    return number
+
+
+def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+    """Refuse a `value` that is not among `choices`."""
+    if value not in tuple(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def working_dtype(device: torch.device) -> torch.dtype:
+    """The dtype to factor in: float64, unless the device lacks it."""
+    return torch.float32 if device.type == "mps" else torch.float64

@@ -1,0 +1,1 @@
+"""The criteria, one to a file."""

@@ -1,0 +1,1 @@
+"""Fitting an emulator, and the gradient-enhanced GP."""

@@ -1,0 +1,1 @@
+"""The papers' test functions that BoTorch lacks, as BoTorch test problems."""
