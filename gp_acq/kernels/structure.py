@@ -1,0 +1,110 @@
+"""What a composed kernel is made of: a scale, and factors that each read some of the inputs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import ConstantKernel, Kernel, ProductKernel, RBFKernel, ScaleKernel
+from linear_operator import to_dense
+from torch import Tensor
+
+# A subclass that redefines one of these is no longer known to compute what its parent does.
+_FORMULA = frozenset({"__call__", "forward", "covar_dist", "profile"})
+
+
+class Factor(NamedTuple):
+    """A kernel and the input columns that it reads, with every `active_dims` already applied."""
+
+    kernel: Kernel
+    dims: tuple[int, ...]
+
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """The `... x n x m` matrix between points that hold only the columns `dims`."""
+        return to_dense(self.kernel.forward(x1, x2))
+
+
+def has_formula_of(kernel: Kernel, kernel_class: type) -> bool:
+    """Whether `kernel` is a `kernel_class` whose formula no subclass has replaced."""
+    return (
+        isinstance(kernel, kernel_class)
+        and _FORMULA.isdisjoint(vars(kernel))
+        and all(
+            getattr(type(kernel), name, None) is getattr(kernel_class, name, None)
+            for name in _FORMULA
+        )
+    )
+
+
+def split_kernel(kernel: Kernel, dim: int) -> tuple[Tensor | float, list[Factor]]:
+    """Write a kernel on `dim` inputs as a scale times factors over separate inputs.
+
+    An RBF kernel becomes one factor for each axis, with a frozen copy of its lengthscale. Any
+    other kernel, and any sum, is one factor. An input that the kernel ignores is in none.
+
+    Returns:
+        The scale, a number or `batch x 1`, and the factors in the order of their first input.
+
+    Raises:
+        NotImplementedError: If two factors of a product read the same input.
+    """
+    scale, factors = unpack_product(kernel, range(dim))
+    check_separate(factors)
+    factors = [part for factor in factors for part in _by_axis(factor)]
+    return scale, sorted(factors, key=lambda factor: factor.dims)
+
+
+def unpack_product(kernel: Kernel, dims: Sequence[int]) -> tuple[Tensor | float, list[Factor]]:
+    """The scale and the factors of a kernel that is called on the input columns `dims`."""
+    if kernel.active_dims is not None:
+        active = kernel.active_dims.reshape(-1).tolist()
+        if not all(0 <= i < len(dims) for i in active):
+            raise ValueError(
+                f"{type(kernel).__name__} has active_dims {active}, but is given only "
+                f"{len(dims)} inputs. Give one column for each of the model's inputs."
+            )
+        dims = [dims[i] for i in active]
+    scale: Tensor | float = 1.0
+    while has_formula_of(kernel, ScaleKernel):
+        # It calls its base kernel's `forward`, so the base's own active_dims are not applied.
+        scale, kernel = scale * kernel.outputscale.unsqueeze(-1), kernel.base_kernel
+    if has_formula_of(kernel, ConstantKernel):
+        return scale * kernel.constant, []
+    if has_formula_of(kernel, ProductKernel):
+        factors = []
+        for part in kernel.kernels:
+            part_scale, part_factors = unpack_product(part, dims)
+            scale, factors = scale * part_scale, factors + part_factors
+        return scale, factors
+    if kernel.ard_num_dims not in (None, len(dims)):
+        raise ValueError(
+            f"{type(kernel).__name__} has ard_num_dims={kernel.ard_num_dims}, but is given "
+            f"{len(dims)} inputs. Give one column for each of the model's inputs."
+        )
+    return scale, [Factor(kernel, tuple(dims))]
+
+
+def check_separate(factors: Sequence[Factor]) -> None:
+    """Refuse factors that share an input."""
+    dims = [i for factor in factors for i in factor.dims]
+    if shared := sorted({i for i in dims if dims.count(i) > 1}):
+        raise NotImplementedError(
+            f"The kernel is a product whose factors share inputs {shared}, so it does not split "
+            "and has no known spectral density. Give each factor its own active_dims, or use IMSE."
+        )
+
+
+def _by_axis(factor: Factor) -> list[Factor]:
+    """An RBF factor as one factor for each axis. Any other stays whole."""
+    kernel, dims = factor
+    if not has_formula_of(kernel, RBFKernel):
+        return [factor]
+    lengthscales = kernel.lengthscale.detach().expand(*kernel.batch_shape, 1, len(dims))
+    parts = []
+    for i, lengthscale in zip(dims, lengthscales.split(1, -1), strict=True):
+        with torch.device(lengthscale.device):
+            untransformed = Positive(transform=None, inv_transform=None)
+            part = RBFKernel(batch_shape=kernel.batch_shape, lengthscale_constraint=untransformed)
+        part.raw_lengthscale = torch.nn.Parameter(lengthscale.clone(), requires_grad=False)
+        parts.append(Factor(part, (i,)))
+    return parts
