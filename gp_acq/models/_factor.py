@@ -1,0 +1,57 @@
+"""Factorizations of C = R + diag(ν), with the derivatives that the likelihood needs.
+
+Half of log det C + rᵀC⁻¹r has the derivative W = (C⁻¹ − aaᵀ) / 2 in C, where a = C⁻¹r.
+"""
+
+import torch
+from torch import Tensor
+
+
+class DenseFactor:
+    """The Cholesky factor of an `n x n` matrix plus a diagonal. Costs O(n³)."""
+
+    def __init__(self, matrix: Tensor, diagonal: Tensor) -> None:
+        C = matrix.clone()
+        C.diagonal().add_(diagonal)
+        self.L = torch.linalg.cholesky(C)
+        self.log_det = 2 * float(self.L.diagonal().log().sum())
+
+    def whiten(self, B: Tensor) -> Tensor:
+        """A linear map of the `n x k` columns whose inner products are BᵀC⁻¹B."""
+        return torch.linalg.solve_triangular(self.L, B, upper=False)
+
+    def derivatives(self, whitened: Tensor) -> tuple[Tensor, Tensor]:
+        """The derivatives in the matrix and in the diagonal, given the whitened residual r."""
+        a = torch.linalg.solve_triangular(self.L.T, whitened[:, None], upper=True)[:, 0]
+        # The transpose of this symmetric matrix has the row-major layout of the kernel's.
+        W = torch.cholesky_inverse(self.L).T.addr_(a, a, beta=0.5, alpha=-0.5)
+        return W, W.diagonal().clone()
+
+
+class LowRankFactor:
+    """ΦΦᵀ plus a diagonal D, for an `n x m` root Φ. Costs O(nm²) and forms no `n x n` matrix.
+
+    With [D^(-1/2) Φ; I] = QT, whitening is a least-squares residual. Woodbury's formula would
+    square the condition number, and lose everything at a tiny nugget.
+    """
+
+    def __init__(self, root: Tensor, diagonal: Tensor) -> None:
+        self.n, m = root.shape
+        self.std = diagonal.sqrt()[:, None]
+        identity = torch.eye(m, dtype=root.dtype, device=root.device)
+        self.Q, T = torch.linalg.qr(torch.cat([root / self.std, identity]))
+        self.log_det = float(2 * T.diagonal().abs().log().sum() + diagonal.log().sum())
+
+    def whiten(self, B: Tensor) -> Tensor:
+        """A linear map of the `n x k` columns whose inner products are BᵀC⁻¹B."""
+        B = B / self.std
+        residual = -self.Q @ (self.Q[: self.n].T @ B)
+        residual[: self.n] += B
+        return residual
+
+    def derivatives(self, whitened: Tensor) -> tuple[Tensor, Tensor]:
+        """The derivatives in the root and in the diagonal, given the whitened residual r."""
+        top, bottom = self.Q[: self.n] / self.std, self.Q[self.n :]  # The bottom is T⁻¹.
+        a, root_a = whitened[: self.n] / self.std[:, 0], -whitened[self.n :]
+        inverse_diagonal = self.std[:, 0] ** -2 - top.square().sum(1)
+        return top @ bottom.T - a.outer(root_a), (inverse_diagonal - a.square()) / 2

@@ -1,0 +1,234 @@
+"""A kernel as a function of one flat vector θ, in coordinates that suit an optimizer."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from linear_operator import to_dense
+from linear_operator.operators import (
+    ConstantMulLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+    RootLinearOperator,
+    SumLinearOperator,
+)
+from torch import Tensor
+
+# Lengthscales stay within these multiples of the data's extent. At the top, an input is inert.
+_SHORTEST, _LONGEST = 1e-3, 1e4
+# Other parameters stay within this distance of their first value, on the scale of θ.
+_REACH = 15.0
+
+
+class Gram(NamedTuple):
+    """R = `matrix` + diag(`diagonal`), where a `low_rank` matrix is given by its root.
+
+    `scale` is the typical prior variance of each row, to which the nugget is relative.
+    `pullback` maps derivatives in the first three fields to a derivative in θ.
+    """
+
+    matrix: Tensor
+    diagonal: Tensor | float
+    scale: Tensor
+    low_rank: bool
+    pullback: Callable[[Tensor, Tensor, Tensor], np.ndarray]
+
+
+class Family:
+    """Any kernel on the `n x d` points U, differentiated by autograd. It works on a copy.
+
+    θ holds the logarithm of each trainable parameter that is bounded below only, and the raw
+    value of the others. `is_length` marks the lengthscales, and `centre` is the kernel's own
+    value for other parameters and the data's extent for those.
+    """
+
+    def __init__(self, kernel: Kernel, U: Tensor, extent: Tensor) -> None:
+        self.kernel, self.U = copy.deepcopy(kernel).to(U).train(), U
+        self.slots = [
+            (name, raw, constraint)
+            for name, raw, constraint in self.kernel.named_parameters_and_constraints()
+            if raw.requires_grad
+        ]
+        self.initial = self.read(self.kernel)
+        typical = [self._typical_length(*slot, extent) for slot in self.slots]
+        lengths = _flatten(typical)
+        self.is_length = ~np.isnan(lengths)
+        self.centre = np.where(self.is_length, lengths, self.initial)
+        self.lower = self.centre + np.where(self.is_length, math.log(_SHORTEST), -_REACH)
+        self.upper = self.centre + np.where(self.is_length, math.log(_LONGEST), _REACH)
+        self.has_priors = any(True for _ in self.kernel.named_priors())
+
+    def read(self, kernel: Kernel) -> np.ndarray:
+        """θ for the values that `kernel` holds. Those it lacks are taken from our own kernel."""
+        theirs = {name: rest for name, *rest in kernel.named_parameters_and_constraints()}
+        pieces = []
+        for name, own, constraint in self.slots:
+            raw, their_constraint = theirs.get(name, (own, constraint))
+            if raw.shape != own.shape:
+                raw, their_constraint = own, constraint
+            value = raw if their_constraint is None else their_constraint.transform(raw)
+            pieces.append(_encode(value.detach().to(own), constraint))
+        return np.nan_to_num(_flatten(pieces), nan=0.0, posinf=_REACH, neginf=-_REACH)
+
+    def write(self, theta: Tensor) -> list[Tensor]:
+        """Set the kernel's parameters. Returns their raw values as functions of `theta`."""
+        pieces = theta.split([raw.numel() for _, raw, _ in self.slots]) if self.slots else []
+        values = []
+        for piece, (_, raw, constraint) in zip(pieces, self.slots, strict=True):
+            values.append(_decode(piece.view(raw.shape), constraint))
+            raw.data.copy_(values[-1].detach())
+        return values
+
+    def gram(self, theta: np.ndarray) -> Gram:
+        """The kernel matrix at θ."""
+        leaf = self.U.new_tensor(theta).requires_grad_()
+        values = self.write(leaf)
+        operator = self.kernel(self.U).evaluate_kernel()
+        root, diagonal = _split(operator)
+        if low_rank := root is not None and 0 < root.shape[1] < len(root):
+            matrix = root
+            variance = root.square().sum(1) + diagonal
+        else:
+            matrix, diagonal = to_dense(operator), self.U.new_zeros(operator.shape[0])
+            variance = matrix.diagonal()
+        scale = variance.view(len(self.U), -1).mean(0).repeat(len(self.U))
+
+        def pullback(*derivatives: Tensor) -> np.ndarray:
+            parts = zip((matrix, diagonal, scale), derivatives, strict=True)
+            return self._chain(sum((a * b).sum() for a, b in parts), values, leaf)
+
+        return Gram(matrix.detach(), diagonal.detach(), scale.detach(), low_rank, pullback)
+
+    def own_priors(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the log density of the priors that the kernel carries, and its gradient."""
+        leaf = self.U.new_tensor(theta).requires_grad_()
+        values = self.write(leaf)
+        total = -sum(
+            prior.log_prob(closure(module)).sum()
+            for _, module, prior, closure, _ in self.kernel.named_priors()
+        )
+        return float(total.detach()), self._chain(total, values, leaf)
+
+    def _chain(self, total: Tensor, values: list[Tensor], leaf: Tensor) -> np.ndarray:
+        if not total.requires_grad:
+            return np.zeros(len(leaf))
+        raws = [raw for _, raw, _ in self.slots]
+        by_raw = torch.autograd.grad(total, raws, materialize_grads=True)
+        return torch.autograd.grad(values, leaf, by_raw)[0].cpu().numpy()
+
+    def _typical_length(
+        self, name: str, raw: Tensor, constraint: Interval | None, extent: Tensor
+    ) -> Tensor:
+        if not name.endswith("raw_lengthscale") or not _is_positive(constraint):
+            return torch.full_like(raw, math.nan)
+        # An isotropic kernel, or one on some of the inputs, gets the extents' geometric mean.
+        logs = extent.log() if raw.shape[-1] == len(extent) else extent.log().mean()
+        return logs.expand_as(raw)
+
+
+class StationaryFamily(Family):
+    """RBF and Matérn kernels with their derivatives written out, which is several times faster."""
+
+    def __init__(self, kernel: Kernel, U: Tensor, extent: Tensor) -> None:
+        super().__init__(kernel, U, extent)
+        self.nu = getattr(kernel, "nu", math.inf)
+        self.centred, self.ones = U - U.mean(0), U.new_ones(len(U))
+
+    @staticmethod
+    def covers(kernel: Kernel) -> bool:
+        """Whether `kernel` is plain enough for this class."""
+        if type(kernel) is not RBFKernel and (type(kernel) is not MaternKernel or kernel.nu < 1):
+            return False
+        constraint = kernel.raw_lengthscale_constraint
+        free = kernel.raw_lengthscale.requires_grad and _is_positive(constraint)
+        return free and kernel.active_dims is None and constraint.lower_bound == 0
+
+    def gram(self, theta: np.ndarray) -> Gram:
+        """The kernel matrix at θ, the log lengthscales."""
+        rate = 1.0 if self.nu == math.inf else math.sqrt(2 * self.nu)
+        Z = self.centred * self.U.new_tensor(rate * np.exp(-theta))
+        squares = Z.square()
+        norms = squares.sum(1)
+        r2 = torch.addmm(norms, Z, Z.T, alpha=-2).add_(norms[:, None]).fill_diagonal_(0)
+        # `slope` is −k′(r) / r. The clamps keep clear of subnormal numbers, which are very slow.
+        if self.nu == math.inf:
+            R = slope = r2.clamp_(0, 120).mul_(-0.5).exp_()
+        else:
+            r = r2.clamp_(0, 3600).sqrt()
+            decay = r.neg().exp_()
+            linear = r.add_(1).mul_(decay)
+            if self.nu == 1.5:
+                R, slope = linear, decay
+            else:
+                R, slope = torch.addcmul(linear, r2, decay, value=1 / 3), linear.div_(3)
+
+        def pullback(W: Tensor, *_: Tensor) -> np.ndarray:
+            M = W.mul_(slope).fill_diagonal_(0)
+            by_input = 2 * (M.sum(1) @ squares - (Z * (M @ Z)).sum(0)).cpu().numpy()
+            return by_input if len(theta) > 1 else by_input.sum(keepdims=True)
+
+        return Gram(R, 0.0, self.ones, False, pullback)
+
+
+def make_family(kernel: Kernel, U: Tensor, extent: Tensor) -> Family:
+    """The fastest family for `kernel`."""
+    return (StationaryFamily if StationaryFamily.covers(kernel) else Family)(kernel, U, extent)
+
+
+def _split(operator: LinearOperator) -> tuple[Tensor | None, Tensor]:
+    """Write `operator` as ΦΦᵀ + diag(D) where its structure shows that. Otherwise Φ is None."""
+    zeros = torch.zeros(operator.shape[0], dtype=operator.dtype, device=operator.device)
+    if isinstance(operator, DiagLinearOperator):
+        return zeros[:, None][:, :0], operator.diagonal()
+    if isinstance(operator, RootLinearOperator):
+        return to_dense(operator.root), zeros
+    if isinstance(operator, ConstantMulLinearOperator):
+        root, diagonal = _split(operator.base_linear_op)
+        constant = operator.expanded_constant.squeeze()
+        return None if root is None else root * constant.sqrt(), diagonal * constant
+    if isinstance(operator, SumLinearOperator):
+        roots, diagonals = zip(*map(_split, operator.linear_ops), strict=True)
+        if all(root is not None for root in roots):
+            return torch.cat(roots, dim=1), sum(diagonals, zeros)
+    return None, zeros
+
+
+def _is_positive(constraint: Interval | None) -> bool:
+    """Whether `constraint` is a lower bound alone."""
+    if constraint is None:
+        return False
+    return bool(constraint.lower_bound.isfinite().all() and constraint.upper_bound.isinf().all())
+
+
+def _encode(value: Tensor, constraint: Interval | None) -> Tensor:
+    if constraint is None:
+        return value
+    if _is_positive(constraint):
+        return (value - constraint.lower_bound).log()
+    if constraint.enforced:
+        return constraint.inverse_transform(value)
+    return ((value - constraint.lower_bound) / _width(constraint)).logit()
+
+
+def _decode(theta: Tensor, constraint: Interval | None) -> Tensor:
+    if constraint is None:
+        return theta
+    if _is_positive(constraint):
+        return constraint.inverse_transform(theta.exp() + constraint.lower_bound)
+    # BoTorch makes constraints without a transform, and leaves it to the optimizer to keep them.
+    if constraint.enforced:
+        return theta
+    return constraint.lower_bound + _width(constraint) * theta.sigmoid()
+
+
+def _width(constraint: Interval) -> Tensor:
+    return constraint.upper_bound - constraint.lower_bound
+
+
+def _flatten(pieces: list[Tensor]) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *(p.detach().cpu().numpy().ravel() for p in pieces)])
