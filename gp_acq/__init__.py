@@ -2,5 +2,6 @@
 
 from gp_acq import kernels, problems
 from gp_acq.domains import Box, Normal, Pool, Region
+from gp_acq.models.fit import fit_model
 
-__all__ = ["Box", "Normal", "Pool", "Region", "kernels", "problems"]
+__all__ = ["Box", "Normal", "Pool", "Region", "fit_model", "kernels", "problems"]
