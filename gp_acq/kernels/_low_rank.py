@@ -1,0 +1,146 @@
+"""The matrices of the sparse kernels, and prediction from them in O(n s²)."""
+
+from copy import deepcopy
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.likelihoods import Likelihood
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from linear_operator.operators import (
+    DiagLinearOperator,
+    LinearOperator,
+    LowRankRootAddedDiagLinearOperator,
+    LowRankRootLinearOperator,
+    MatmulLinearOperator,
+)
+from torch import Tensor
+
+from gp_acq._checks import working_dtype
+from gp_acq.kernels._deferred import deferred
+
+
+class LowRank(LowRankRootLinearOperator):
+    """G Gᵀ, which keeps its structure when it is scaled or noise is added."""
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, DiagLinearOperator):
+            return Noisy(self, other)
+        return LinearOperator.__add__(self, other)
+
+    def _mul_constant(self, other: Tensor) -> LinearOperator:
+        if (other > 0).all():
+            return LowRank(self.root.to_dense() * other.sqrt()[..., None, None])
+        return super()._mul_constant(other)
+
+
+class LowRankPlusDiagonal(LowRankRootAddedDiagLinearOperator):
+    """G Gᵀ + Λ, which keeps its structure when it is scaled or noise is added."""
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, DiagLinearOperator):
+            return Noisy(self._linear_op, self._diag_tensor + other)
+        return super().__add__(other)
+
+    def _mul_constant(self, other: Tensor) -> LinearOperator:
+        if (other > 0).all():  # The parent's test fails on a batch of scales.
+            return type(self)(*(part._mul_constant(other) for part in self.linear_ops))
+        return LinearOperator._mul_constant(self, other)
+
+
+class Noisy(LowRankPlusDiagonal):
+    """The covariance of observations. A likelihood asks for it as a dense matrix."""
+
+    def to_dense(self) -> Tensor:
+        root, diagonal = parts(self)
+        n, s = root.shape[-2:]
+        if n <= max(2 * s, 256) or not (diagonal > 0).all():
+            return super().to_dense()
+        return deferred(root, diagonal)
+
+
+def parts(matrix: LinearOperator) -> tuple[Tensor, Tensor]:
+    """The `... x n x s` root and the `... x n` diagonal of one of the matrices above."""
+    if isinstance(matrix, LowRank):
+        root = matrix.root.to_dense()
+        return root, root.new_zeros(root.shape[:-1])
+    low_rank, rest = matrix.linear_ops
+    root, diagonal = low_rank.root.to_dense(), rest.diagonal()
+    return root.expand(*matrix.shape[:-1], -1), diagonal.expand(matrix.shape[:-1])
+
+
+class LowRankStrategy(DefaultPredictionStrategy):
+    """Predicts from the posterior of the s weights, so a new point costs O(s²) whatever n is.
+
+    GPyTorch keeps a strategy until the model is put in train mode. This one also starts again
+    when a parameter of the kernel or the likelihood has changed.
+    """
+
+    def __init__(
+        self,
+        train_inputs: list[Tensor],
+        train_prior_dist: MultivariateNormal,
+        train_labels: Tensor,
+        likelihood: Likelihood,
+    ) -> None:
+        super().__init__(train_inputs, train_prior_dist, train_labels, likelihood)
+        self._kernel = train_prior_dist.lazy_covariance_matrix.kernel
+        self._state: list[Tensor] = []
+
+    def exact_prediction(
+        self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
+    ) -> tuple[Tensor, LinearOperator]:
+        """The posterior mean and covariance. Train and test runs share only the weights."""
+        # A conditioned copy of a model is made before its strategy, which meets its kernel here.
+        self._kernel = getattr(test_train_covar, "kernel", self._kernel)
+        factor, weights = self._weights()
+        root, diagonal = parts(test_test_covar)
+        # Folding the batch into the rows saves a copy of the factor for each batch member.
+        spread = torch.einsum("...qs,...ts->...qt", root.to(factor), factor)
+        mean = test_mean + (spread @ weights).squeeze(-1).to(test_mean)
+        spread = spread.to(root).expand(*mean.shape, -1)
+        covariance = MatmulLinearOperator(spread, spread.mT)
+        return mean, covariance + DiagLinearOperator(diagonal.expand(mean.shape))
+
+    def get_fantasy_strategy(
+        self,
+        inputs: Any,
+        targets: Tensor,
+        full_inputs: list[Tensor],
+        full_targets: Tensor,
+        full_output: MultivariateNormal,
+        **kwargs: Any,
+    ) -> "LowRankStrategy":
+        """The strategy of a copy of the model that has more data."""
+        lazy = full_output.lazy_covariance_matrix
+        # The copy must not follow later changes to this model's kernel.
+        lazy = LazyEvaluatedKernelTensor(lazy.x1, lazy.x1, kernel=deepcopy(self._kernel))
+        likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)
+        prior = MultivariateNormal(full_output.mean, lazy)
+        return LowRankStrategy(full_inputs, prior, full_targets, likelihood)
+
+    def _weights(self) -> tuple[Tensor, Tensor]:
+        """L⁻¹ and L⁻¹ Gᵀ D⁻¹ (y − mean), where L Lᵀ = I + Gᵀ D⁻¹ G."""
+        if settings.detach_test_caches.off():
+            return self._factor()
+        modules = self._kernel, self.likelihood
+        state = [t for module in modules for t in (*module.parameters(), *module.buffers())]
+        if len(state) != len(self._state) or not all(map(torch.equal, state, self._state)):
+            with torch.no_grad():
+                self._cached = self._factor()
+            self._state = [tensor.detach().clone() for tensor in state]
+        return self._cached
+
+    def _factor(self) -> tuple[Tensor, Tensor]:
+        mean, lazy = self.train_prior_dist.mean, self.train_prior_dist.lazy_covariance_matrix
+        prior = MultivariateNormal(mean, self._kernel.forward(lazy.x1, lazy.x1, **lazy.params))
+        noisy = self.likelihood(prior, self.train_inputs).lazy_covariance_matrix
+        G, D = (part.to(working_dtype(mean.device)) for part in parts(noisy))
+        eye = torch.eye(G.shape[-1], dtype=G.dtype, device=G.device)
+        weighted = G.mT / D.unsqueeze(-2)
+        inverse = torch.linalg.solve_triangular(
+            torch.linalg.cholesky(eye + weighted @ G), eye, upper=False
+        )
+        return inverse, inverse @ (weighted @ (self.train_labels - mean).to(G).unsqueeze(-1))
