@@ -1,0 +1,116 @@
+"""The generalized Wendland kernel, which has compact support and any smoothness."""
+
+import math
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import poch
+from torch import Tensor
+
+from gp_acq._checks import as_number
+from gp_acq.kernels.radial import RadialKernel
+from gp_acq.kernels.spectral import register_spectral_density, unit_frequency
+from gp_acq.kernels.tabulated import RadialFunction, Table
+from gp_acq.kernels.wendland_spectrum import wendland_spectrum
+
+_LOWEST = -80  # The log r² at which 1 − φ, about μ r at most, is lost to rounding.
+
+
+class WendlandKernel(RadialKernel):
+    """The generalized Wendland kernel. Its lengthscale is the radius of its support.
+
+    With r = ‖(x − x′) / ℓ‖ it is 0 for r ≥ 1, and otherwise
+
+        φ(r) = ∫_r^1 (u² − r²)^κ (1 − u)^(μ−1) du / B(2κ + 1, μ)
+
+    That is (1 − r)^μ for κ = 0, and (1 − r)^(μ+1) (1 + (μ+1) r) for κ = 1. It is as smooth as
+    the Matérn kernel with ν = κ + 1/2. Its matrices hold exact zeros, but are stored densely.
+
+    Args:
+        kappa: The smoothness κ ≥ 0, any real number.
+        mu: The shape μ. On d inputs the kernel is positive definite only for μ ≥ (d + 1)/2 + κ,
+            and a smaller μ is refused as soon as d is known.
+        **kwargs: Those of GPyTorch's `Kernel`, such as `ard_num_dims`, `batch_shape`,
+            `active_dims` and `lengthscale_prior`.
+    """
+
+    def __init__(self, kappa: float, mu: float, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.kappa = as_number(kappa, "kappa")
+        self.mu = as_number(mu, "mu", positive=True)
+        active = 1 if self.active_dims is None else self.active_dims.numel()
+        self.check_dim(self.ard_num_dims or active)
+
+    @property
+    def smoothness(self) -> float:
+        """κ + 1/2, the ν of the Matérn kernel that is as smooth."""
+        return self.kappa + 0.5
+
+    def check_dim(self, dim: int) -> None:
+        """Refuse a number of inputs for which the kernel is not positive definite."""
+        least = (dim + 1) / 2 + self.kappa
+        if self.mu < least and not math.isclose(self.mu, least, rel_tol=1e-14):
+            raise ValueError(
+                f"WendlandKernel with kappa={self.kappa:g} and mu={self.mu:g} is not positive "
+                f"definite on {dim} input(s). Use mu ≥ (d + 1)/2 + kappa = {least:g}."
+            )
+
+    def _derivative(self, s: Tensor, order: int) -> Tensor:
+        # Leibniz's rule on φ = (1 − s)^(κ+μ) G(s). Its terms share a sign, so nothing cancels.
+        outside = s >= 1
+        log_s, log_gap = s.log(), torch.log1p(-s.masked_fill(outside, 0))
+        total = torch.zeros_like(s)
+        for j in range(order + 1):
+            power = self.kappa + self.mu - order + j
+            weight = (-2) ** order * math.comb(order, j) * float(poch(power + 1, order - j))
+            term = _log_table(self.kappa, self.mu, j)(log_s).add(log_gap, alpha=power).exp()
+            total = total.add(term, alpha=weight)
+        return total.masked_fill(outside, 0)
+
+    def _derivative_at_zero(self, order: int) -> float:
+        twice = (2 * (self.kappa - i) for i in range(order))
+        return math.prod(-(k + self.mu) * (k + self.mu - 1) / (k - 1) for k in twice)
+
+
+@register_spectral_density(WendlandKernel)
+def _density(kernel: WendlandKernel, omega: Tensor) -> Tensor:
+    """The kernel's integral, times a function of ‖ℓ ∘ ω‖ that falls from 1."""
+    kappa, mu, dim = kernel.kappa, kernel.mu, omega.shape[-1]
+    kernel.check_dim(dim)
+    z2, log_volume = unit_frequency(kernel, omega)
+    log_integral = (
+        dim / 2 * math.log(math.pi)
+        + math.lgamma(kappa + 1)
+        - math.lgamma(kappa + 1 + dim / 2)
+        + sum(math.log((2 * kappa + i) / (2 * kappa + mu + i)) for i in range(1, dim + 1))
+    )
+    shape = RadialFunction.apply(partial(wendland_spectrum, (dim + 1) / 2 + kappa, mu), z2, 0)
+    # The triangle kernel's density touches 0, and rounding could take it below.
+    return torch.exp(log_integral + log_volume) * shape.clamp_min(0)
+
+
+@lru_cache(maxsize=128)
+def _log_table(kappa: float, mu: float, order: int) -> Table:
+    """log |dⁿG/dsⁿ| against log s, for G ∝ ₂F₁(a, b; c; 1 − s) with G(0) = 1.
+
+    Here a = (μ + 1)/2, b = μ/2 and c = κ + μ + 1. SciPy's `hyp2f1` sees only 1 − s, which rounds
+    a small s away. So this takes Euler's integral G ∝ ∫ y^(b−1) (1 + y)^(a−c) (1 + sy)^(−a) dy,
+    by the trapezoid rule in log y.
+    """
+    a, b = (mu + 1) / 2, mu / 2
+    step = 0.7 / math.sqrt(kappa + mu + order + 9)
+    log_y = step * np.arange(round((-4 - 40 / b) / step), round((35 - _LOWEST) / step))
+    log_weight = -b * np.logaddexp(0, -log_y) - (kappa + 0.5) * np.logaddexp(0, log_y)
+
+    def log_integral(log_s: np.ndarray, n: int) -> np.ndarray:
+        terms = log_weight + n * log_y - (a + n) * np.log1p(np.outer(np.exp(log_s), np.exp(log_y)))
+        top = terms.max(1, keepdims=True)
+        return top[:, 0] + np.log(step * poch(a, n) * np.exp((terms - top).clip(-50)).sum(1))
+
+    def log_derivative(log_s: np.ndarray) -> np.ndarray:
+        parts = [log_integral(part, order) for part in np.array_split(log_s, 256)]
+        return np.concatenate(parts) - log_integral(np.array([-np.inf]), 0)
+
+    return Table(log_derivative, _LOWEST, 0, step=1 / 16)
