@@ -1,12 +1,20 @@
 """GPyTorch kernels and their spectral densities."""
 
 from gp_acq.kernels.inducing import select_inducing_points
+from gp_acq.kernels.matern import GeneralMaternKernel
+from gp_acq.kernels.mehler import MehlerKernel
+from gp_acq.kernels.mercer import MercerKernel
 from gp_acq.kernels.sparse import FITCKernel, SORKernel
 from gp_acq.kernels.spectral import register_spectral_density, spectral_density
+from gp_acq.kernels.wendland import WendlandKernel
 
 __all__ = [
     "FITCKernel",
+    "GeneralMaternKernel",
+    "MehlerKernel",
+    "MercerKernel",
     "SORKernel",
+    "WendlandKernel",
     "register_spectral_density",
     "select_inducing_points",
     "spectral_density",
