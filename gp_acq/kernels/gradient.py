@@ -1,0 +1,166 @@
+"""The joint covariance of a function and its gradient."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.kernels import (
+    AdditiveKernel,
+    Kernel,
+    MaternKernel,
+    ProductKernel,
+    RBFKernel,
+    RQKernel,
+    ScaleKernel,
+)
+from torch import Tensor
+
+from gp_acq.kernels.radial import RadialKernel
+from gp_acq.kernels.structure import has_formula_of
+
+
+class GradientKernel(Kernel):
+    """The covariance of (f, ∂f/∂x₁, …, ∂f/∂x_d), where f has the covariance `base_kernel`.
+
+    Each point has d + 1 consecutive rows, the value first, as in GPyTorch's `RBFKernelGrad`. The
+    block of a pair of points is equation (6) of Narayan, Yan and Zhou:
+
+        ⎡ k        ∂k/∂z    ⎤
+        ⎣ ∂k/∂x    ∂²k/∂x∂z ⎦
+
+    The derivatives are analytic, and right at distance 0, where autograd's are not.
+
+    Args:
+        base_kernel: `RBFKernel`, `RQKernel`, `MaternKernel` or `GeneralMaternKernel` with ν > 1,
+            `WendlandKernel` with κ ≥ 1, or any `ScaleKernel`, sum or product of those. ARD,
+            `active_dims` and batches are supported. Its parameters are shared, not copied.
+    """
+
+    def __init__(self, base_kernel: Kernel) -> None:
+        _check(base_kernel)
+        with torch.device("cpu"):  # GPyTorch checks a constraint here that this kernel never uses.
+            super().__init__()
+        self.base_kernel = base_kernel
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        """The number of rows for each point, d + 1."""
+        return x1.shape[-1] + 1
+
+    def forward(
+        self,
+        x1: Tensor,
+        x2: Tensor,
+        diag: bool = False,
+        last_dim_is_batch: bool = False,
+        *,
+        gradients: tuple[bool, bool] = (True, True),
+        **params: Any,
+    ) -> Tensor:
+        """The `... x n(d+1) x m(d+1)` covariance of `... x n x d` and `... x m x d` points.
+
+        `gradients` says whether each side has its gradient's rows, or only its values'.
+        """
+        if last_dim_is_batch:
+            raise ValueError("GradientKernel does not support last_dim_is_batch.")
+        delta = x1.unsqueeze(-2) - x2.unsqueeze(-2 if diag else -3)
+        dims = torch.arange(delta.shape[-1], device=delta.device)
+        k, g, H = _jet(self.base_kernel, delta, _active(self.base_kernel, dims), all(gradients))
+        if diag:
+            return torch.cat([k, H.diagonal(dim1=-2, dim2=-1)], -1).flatten(-3)
+        rows = (torch.cat([k, -g], -1) if gradients[1] else k).unsqueeze(-3)  # n x 1 x m x columns
+        if gradients[0]:
+            lower = torch.cat([g.unsqueeze(-1), H], -1) if gradients[1] else g.unsqueeze(-1)
+            rows = torch.cat([rows, lower.transpose(-3, -2)], -3)
+        return rows.flatten(-2).flatten(-3, -2)
+
+
+class _Jet(NamedTuple):
+    """A stationary kernel and its derivatives at `... x n x m` pairs. ∂k/∂z is −∂k/∂x."""
+
+    k: Tensor  # ... x n x m x 1
+    g: Tensor  # ... x n x m x d, ∂k/∂x
+    H: Tensor  # ... x n x m x d x d, ∂²k/∂x∂z; 0 x 0 if it is not wanted
+
+
+def _jet(kernel: Kernel, delta: Tensor, dims: Tensor, second: bool) -> _Jet:
+    """The jet at the differences `delta` = x − z of a kernel that sees the inputs `dims`."""
+    wanted = slice(None if second else 0)
+    if isinstance(kernel, ScaleKernel):  # It takes over its base kernel's active_dims.
+        k, g, H = _jet(kernel.base_kernel, delta, dims, second)
+        scale = kernel.outputscale.to(delta)[..., None, None, None]
+        return _Jet(scale * k, scale * g, scale.unsqueeze(-1) * H)
+    if isinstance(kernel, AdditiveKernel | ProductKernel):
+        (k, g, H), *others = (_jet(p, delta, _active(p, dims), second) for p in kernel.kernels)
+        for k2, g2, H2 in others:
+            if isinstance(kernel, AdditiveKernel):
+                k, g, H = k + k2, g + g2, H + H2
+            else:
+                outer = g[..., wanted, None] * g2[..., None, wanted]
+                H = k.unsqueeze(-1) * H2 + k2.unsqueeze(-1) * H - outer - outer.mT
+                k, g = k * k2, k * g2 + k2 * g
+        return _Jet(k, g, H)
+
+    if kernel.lengthscale.shape[-1] not in (1, len(dims)):
+        raise ValueError(
+            f"The kernel has {kernel.lengthscale.shape[-1]} lengthscales, but the points have "
+            f"{len(dims)} inputs. Set ard_num_dims={len(dims)}."
+        )
+    precision = kernel.lengthscale.to(delta).unsqueeze(-2) ** -2
+    precision = precision.expand(*precision.shape[:-1], len(dims))
+    w = delta.new_zeros(*precision.shape[:-1], delta.shape[-1]).index_add(-1, dims, precision)
+    v = w * delta
+    k, a, b = _radial(kernel, (v * delta).sum(-1, keepdim=True), len(dims))
+    H = (-b * v[..., wanted]).unsqueeze(-1) * v[..., None, wanted]
+    H.diagonal(dim1=-2, dim2=-1).sub_(a * w[..., wanted])
+    return _Jet(k, a * v, H)
+
+
+def _radial(kernel: Kernel, s: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
+    """φ, a = φ′/r and b = a′/r for k = φ(r), at `... x n x m x 1` values of s = r².
+
+    Where b has no limit at r = 0 it is left finite, since it is only used times r².
+    """
+    if isinstance(kernel, RadialKernel):
+        kernel.check_dim(dim)
+        return kernel.profile(s), kernel.profile(s, 1), kernel.profile(s, 2)
+    if isinstance(kernel, RBFKernel):
+        k = torch.exp(-s / 2)
+        return k, -k, k
+    if isinstance(kernel, RQKernel):
+        alpha = kernel.alpha.to(s)[..., None, None]
+        base = 1 + s / (2 * alpha)
+        k = base**-alpha
+        return k, -k / base, (1 + 1 / alpha) * k / base**2
+    apart = s > 0
+    s = torch.where(apart, s, 1.0)  # The square root's slope at 0 would put NaN in gradients.
+    t = math.sqrt(2 * kernel.nu) * torch.where(apart, s.sqrt(), 0.0)
+    decay = torch.exp(-t)
+    if kernel.nu == 1.5:
+        return (1 + t) * decay, -3 * decay, 3 * t * decay / s
+    return (1 + t + t**2 / 3) * decay, -5 / 3 * (1 + t) * decay, 25 / 3 * decay
+
+
+def _active(kernel: Kernel, dims: Tensor) -> Tensor:
+    return dims if kernel.active_dims is None else dims[kernel.active_dims]
+
+
+def _check(kernel: Kernel) -> None:
+    """Refuse a kernel whose derivatives are not known, or whose paths have no gradient."""
+    name = type(kernel).__name__
+    if has_formula_of(kernel, ScaleKernel):
+        _check(kernel.base_kernel)
+    elif has_formula_of(kernel, AdditiveKernel) or has_formula_of(kernel, ProductKernel):
+        for part in kernel.kernels:
+            _check(part)
+    elif has_formula_of(kernel, MaternKernel) or has_formula_of(kernel, RadialKernel):
+        if (kernel.nu if isinstance(kernel, MaternKernel) else kernel.smoothness) <= 1:
+            raise ValueError(
+                f"This {name} is too rough to have a gradient. Use a Matérn kernel with nu > 1, "
+                "or a Wendland kernel with kappa ≥ 1."
+            )
+    elif not (has_formula_of(kernel, RBFKernel) or has_formula_of(kernel, RQKernel)):
+        raise TypeError(
+            f"The derivatives of {name} are not known. Gradients need RBFKernel, RQKernel, "
+            "MaternKernel, GeneralMaternKernel or WendlandKernel, or a ScaleKernel, sum or "
+            "product of those."
+        )
