@@ -1,0 +1,99 @@
+"""The data of a gradient-enhanced GP, and the transforms whose chain rule it knows."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from botorch.models.transforms.input import AffineInputTransform, Normalize
+from botorch.models.transforms.outcome import Standardize
+from botorch.utils.types import DEFAULT
+from torch import Tensor, nn
+
+from gp_acq._checks import as_points, as_tensor
+
+
+class Runs(NamedTuple):
+    """Values, gradients and their known noise variances, in the user's units."""
+
+    X: Tensor  # n x d
+    Y: Tensor  # n x 1
+    dY: Tensor  # n x d
+    Yvar: Tensor | None  # n x 1
+    dYvar: Tensor | None  # n x d
+
+    @classmethod
+    def checked(cls, X: Any, Y: Any, dY: Any, Yvar: Any, dYvar: Any, prefix: str = "") -> "Runs":
+        """Check and copy what a user gave. `prefix` begins the arguments' names in errors."""
+        X = as_points(X, f"{prefix}X").clone()
+        n, d = X.shape
+        Y = as_tensor(Y, f"{prefix}Y", like=X).detach().clone()
+        if Y.shape not in ((n, 1), (n,)):
+            raise ValueError(
+                f"{prefix}Y must have shape ({n}, 1), but has shape {tuple(Y.shape)}. For several "
+                "outputs, put one GradientEnhancedGP for each in a ModelListGP."
+            )
+        dY = as_tensor(dY, f"{prefix}dY", like=X).detach().clone()
+        if dY.shape != (n, d):
+            raise ValueError(
+                f"{prefix}dY must have shape ({n}, {d}), one gradient for each row of {prefix}X, "
+                f"but has shape {tuple(dY.shape)}."
+            )
+        Yvar = _variances(Yvar, f"{prefix}Yvar", Y.reshape(n, 1), [(n,), (n, 1)])
+        dYvar = _variances(dYvar, f"{prefix}dYvar", dY, [(d,), (n, d)])
+        return cls(X, Y.reshape(n, 1), dY, Yvar, dYvar)
+
+    def extended(self, new: "Runs") -> "Runs":
+        """These runs and then the `new`, whose noise defaults to the mean of the known ones."""
+        parts: list[Any] = []
+        for name, old, more in zip(self._fields, self, new, strict=True):
+            if old is None and more is not None:
+                raise ValueError(f"The model learns this noise, so it cannot take {name}.")
+            if old is not None and more is None:
+                more = old.mean(0).expand(len(new.X), -1)
+            parts.append(None if old is None else torch.cat([old, more]))
+        return Runs(*parts)
+
+
+def fitted_transforms(runs: Runs, inputs: Any, outcome: Any) -> Iterator[tuple[str, nn.Module]]:
+    """Copies of the transforms that are in use, set from the data for good, with their names."""
+    if inputs is not None:
+        inputs = Normalize(runs.X.shape[1]) if inputs is DEFAULT else copy.deepcopy(inputs)
+        if not (
+            isinstance(inputs, AffineInputTransform)
+            and inputs.transform_on_train
+            and inputs.transform_on_eval
+            and not inputs.reverse
+            and not inputs.batch_shape
+        ):
+            raise TypeError(
+                "input_transform must be a plain Normalize, InputStandardize or "
+                f"AffineInputTransform, or None, not {inputs}. For any other, transform the "
+                "inputs and the gradients yourself."
+            )
+        inputs.to(runs.X)(runs.X)
+        inputs.learn_coefficients = False
+        yield "input_transform", inputs
+    if outcome is not None:
+        outcome = Standardize(1) if outcome is DEFAULT else copy.deepcopy(outcome)
+        if type(outcome) is not Standardize:
+            raise TypeError(
+                f"outcome_transform must be Standardize or None, not {type(outcome).__name__}. "
+                "For any other, transform the values and the gradients yourself."
+            )
+        outcome.to(runs.Y).train()(runs.Y)
+        yield "outcome_transform", outcome.eval()
+
+
+def _variances(value: Any, name: str, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor | None:
+    if value is None:
+        return None
+    value = as_tensor(value, name, like=like).detach()
+    if value.numel() != 1 and value.shape not in shapes:
+        raise ValueError(
+            f"{name} must be a number or have shape {shapes[0]} or {shapes[1]}, "
+            f"but has shape {tuple(value.shape)}."
+        )
+    if (value < 0).any():
+        raise ValueError(f"{name} is a variance, and must not be negative.")
+    return value.reshape(-1, min(value.numel(), like.shape[1])).expand_as(like).clone()
