@@ -1,5 +1,6 @@
 """GPyTorch kernels and their spectral densities."""
 
+from gp_acq.kernels.gradient import GradientKernel
 from gp_acq.kernels.inducing import select_inducing_points
 from gp_acq.kernels.matern import GeneralMaternKernel
 from gp_acq.kernels.mehler import MehlerKernel
@@ -11,6 +12,7 @@ from gp_acq.kernels.wendland import WendlandKernel
 __all__ = [
     "FITCKernel",
     "GeneralMaternKernel",
+    "GradientKernel",
     "MehlerKernel",
     "MercerKernel",
     "SORKernel",
