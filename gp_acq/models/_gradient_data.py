@@ -71,7 +71,7 @@ def fitted_transforms(runs: Runs, inputs: Any, outcome: Any) -> Iterator[tuple[s
                 f"AffineInputTransform, or None, not {inputs}. For any other, transform the "
                 "inputs and the gradients yourself."
             )
-        inputs.to(runs.X)(runs.X)
+        inputs.to(runs.X)(runs.X)  # In train mode, this call fits it.
         inputs.learn_coefficients = False
         yield "input_transform", inputs
     if outcome is not None:
@@ -81,7 +81,9 @@ def fitted_transforms(runs: Runs, inputs: Any, outcome: Any) -> Iterator[tuple[s
                 f"outcome_transform must be Standardize or None, not {type(outcome).__name__}. "
                 "For any other, transform the values and the gradients yourself."
             )
-        outcome.to(runs.Y).train()(runs.Y)
+        outcome.to(runs.Y)
+        if outcome.training or not outcome._is_trained:
+            outcome.train()(runs.Y)
         yield "outcome_transform", outcome.eval()
 
 

@@ -55,7 +55,8 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
         input_transform: `Normalize`, `InputStandardize`, `AffineInputTransform` or `None`. The
             default is `None` if `covar_module` is given, and otherwise `Normalize`, since the
             default kernel's prior presumes the unit cube.
-        outcome_transform: `Standardize`, the default, or `None`.
+        outcome_transform: `Standardize`, the default, or `None`. Both transforms are copied, and
+            fitted to the data unless they are fitted already and in eval mode.
     """
 
     _num_outputs = 1
