@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gp_acq._checks import as_count, as_points, as_tensor, as_weights
+from gp_acq._checks import as_count, as_points, as_tensor, as_weights, working_dtype
+from gp_acq._linalg import nearest
 from gp_acq._random import generator, resolve_seed, sobol
 
 _MAX_REGION_DRAWS = 2**22
@@ -176,12 +177,24 @@ def as_domain(domain: Any) -> Domain:
     return domain if isinstance(domain, Domain) else Box(domain)
 
 
-def among(X: Tensor, others: Tensor) -> Tensor:
-    """Whether each of `n x d` points is a row of `others`, in the coarser of their dtypes."""
-    dtype = max(X.dtype, others.dtype, key=lambda dtype: torch.finfo(dtype).eps)
-    rows = torch.cat([X.detach().to(dtype), others.to(X.device, dtype)])
-    labels = row_labels(rows)
-    return torch.isin(labels[: len(X)], labels[len(X) :])
+def among(X: Tensor, others: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Whether each of `n x d` points is a row of `others`, but for rounding to `dtype`."""
+    if len(X) == 0 or len(others) == 0:
+        return X.new_zeros(len(X), dtype=torch.bool)
+    eps = max(torch.finfo(kind).eps for kind in (X.dtype, others.dtype, dtype or X.dtype))
+    X = X.detach().to(working_dtype(X.device))
+    others = others.to(X)
+    both = torch.cat([X, others])
+    spread = both.amax(0) - both.amin(0)
+    scale = torch.where(spread > 0, spread, 1.0)
+    match = others[nearest(X / scale, others / scale)[1]]
+    return ((X - match).abs() <= eps * match.abs() + 1e-12 * spread).all(-1)
+
+
+def distinct(X: Tensor) -> Tensor:
+    """The `n x d` rows without repeats, in the order in which they first appear."""
+    labels, order = row_labels(X).sort(stable=True)
+    return X[order[labels.diff(prepend=labels[:1] - 1) > 0].sort().values]
 
 
 def row_labels(X: Tensor) -> Tensor:

@@ -1,0 +1,69 @@
+"""The covariance over a fixed set of candidates, updated by rank one as they are picked."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from gp_acq._linalg import blocks
+from gp_acq.covariance.base import Sites
+from gp_acq.covariance.component import Component
+from gp_acq.covariance.targets import Targets
+
+_KEPT = 2**28  # Entries kept between picks: 2 GiB. Blocks beyond that are computed again.
+
+
+class PoolCovariance:
+    """Tracks c(x, x) at `N x d` candidates, each of which observes one row.
+
+    Given `targets` z, it also tracks `squares`, the weighted sum of c(x, z)².
+    """
+
+    def __init__(
+        self, component: Component, candidates: Tensor, targets: Targets | None = None
+    ) -> None:
+        self.covariance, self.candidates, self.targets = component.covariance, candidates, targets
+        width = self.covariance.size + (0 if targets is None else targets.size)
+        self._blocks = blocks(candidates, width)
+        keep = _KEPT // (len(self._blocks[0]) * max(width, 1))
+        self._kept = [self._compute(block) for block in self._blocks[:keep]]
+        found = [
+            (self.covariance.variance(sites), self.covariance.floor(sites), c.square().sum(-1))
+            for sites, c in self._each()
+        ]
+        self.variance, self.floor, self.squares = map(torch.cat, zip(*found, strict=True))
+        self.noise = component.noise(candidates)
+        self._exact_squares = self.squares.clone()
+        # The picks have taken Uᵀ U from c(x, x′), and Uᵀ T from c(x, z).
+        self._U = candidates.new_zeros(0, len(candidates))
+        self._T = candidates.new_zeros(0, 0 if targets is None else targets.size)
+
+    @property
+    def pivots(self) -> Tensor:
+        """c(x, x) + N at each candidate."""
+        return (self.variance + self.noise).maximum(self.floor)
+
+    def add(self, index: int) -> None:
+        """Condition on a run at the candidate `index`."""
+        pick, root = self._compute(self.candidates[index, None]), self.pivots[index].sqrt()
+        t = (pick[1][0] - self._U[:, index] @ self._T) / root
+        found = [(self.covariance.cross(sites, pick[0])[:, 0], c @ t) for sites, c in self._each()]
+        column, overlap = map(torch.cat, zip(*found, strict=True))
+        earlier = torch.stack([self._U[:, index], self._T @ t]) @ self._U
+        u = (column - earlier[0]) / root
+        self.variance = self.variance - u.square()
+        self.squares = self.squares + u * (u * (t @ t) - 2 * (overlap - earlier[1]))
+        self._U, self._T = torch.cat([self._U, u[None]]), torch.cat([self._T, t[None]])
+        # The update expands a square. Where that has cost six digits, square the residual again.
+        stale = (self.squares < 1e-6 * self._exact_squares).nonzero()[:, 0]
+        for rows in blocks(stale, self._T.shape[1]) if len(stale) else ():
+            residual = self._compute(self.candidates[rows])[1] - self._U[:, rows].T @ self._T
+            self.squares[rows] = self._exact_squares[rows] = residual.square().sum(-1)
+
+    def _compute(self, X: Tensor) -> tuple[Sites, Tensor]:
+        sites = self.covariance.embed(X)
+        return sites, X.new_zeros(len(X), 0) if self.targets is None else self.targets(sites)
+
+    def _each(self) -> Iterator[tuple[Sites, Tensor]]:
+        yield from self._kept
+        yield from map(self._compute, self._blocks[len(self._kept) :])

@@ -1,0 +1,146 @@
+"""A model's prior covariance, between points in the user's units and in the outcome's units."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+from torch.nn import Module
+
+from gp_acq._torch import on_device
+from gp_acq.kernels._dense import DenseKernel
+
+
+@dataclass(frozen=True)
+class MemberTransform:
+    """A model's input transform, as the member at `index` of its `batch` of GPs sees it."""
+
+    module: Module | None = None
+    batch: tuple[int, ...] = ()
+    index: tuple[int, ...] = ()
+
+    def __call__(self, X: Tensor) -> Tensor:
+        """Map `... x d` points to the kernel's inputs."""
+        if self.module is None:
+            return X
+        with on_device(X.device):
+            inputs = self.module(X.flatten(0, -2))
+        if inputs.ndim > 2:
+            inputs = inputs.expand(*self.batch, *inputs.shape[-2:])[self.index]
+        return inputs.reshape(*X.shape[:-1], inputs.shape[-1])
+
+
+class Prior:
+    """k(x, x′) = variance · kernel(transform(x), transform(x′)), with one row for each run."""
+
+    def __init__(
+        self, kernel: Kernel, transform: Callable[[Tensor], Tensor], variance: float = 1.0
+    ) -> None:
+        self.kernel, self.transform, self.variance = kernel, transform, variance
+        self._dense = DenseKernel(kernel, variance)
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        """The `... x r x r′` covariance between the kernel's inputs `a` and `b`."""
+        if a.ndim > 2 and b.ndim == 2:  # One matrix, so no kernel has to broadcast batches.
+            k = self._dense(a.flatten(0, -2), b)
+            return k.unflatten(0, (*a.shape[:-2], -1))
+        return self._dense(a, b)
+
+    def diagonal(self, a: Tensor) -> Tensor:
+        """The `... x r` variances at the kernel's inputs `a`."""
+        return self._dense.diagonal(a.flatten(0, -2)).unflatten(0, (*a.shape[:-2], -1))
+
+    def inputs(self, X: Tensor) -> Tensor:
+        """The kernel's inputs for runs at `... x q x d` points."""
+        return self.transform(X)
+
+    def rows(self, X: Tensor) -> int:
+        """How many rows each run at `... x d` points observes."""
+        return 1
+
+    def groups(self, X: Tensor) -> Tensor:
+        """For each of the `... x r` rows, which of the model's noise levels it has."""
+        rows = torch.arange(self.rows(X), device=X.device)
+        return rows.repeat(*X.shape[:-2], X.shape[-2])
+
+    def basis(self, X: Tensor, trend: str, origin: Tensor) -> Tensor:
+        """The trend's `... x r x k` basis: 1, and for a linear trend x − origin."""
+        ones = torch.ones_like(X[..., :1])
+        return ones if trend == "constant" else torch.cat([ones, X - origin], -1)
+
+
+class TaskPrior(Prior):
+    """The prior of a `MultiTaskGP`.
+
+    A run observes the task in its task column, or all `output_tasks` if it has no such column.
+    `tasks` lists the known tasks in order, and `stds` gives the scale of each one's outcome.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        transform: Callable[[Tensor], Tensor],
+        *,
+        dim: int,
+        column: int,
+        tasks: Tensor,
+        output_tasks: Sequence[int],
+        stds: Tensor,
+    ) -> None:
+        super().__init__(kernel, transform)
+        self.dim, self.column, self.tasks, self.stds = dim, column, tasks, stds
+        self.output_tasks = tasks.new_tensor(output_tasks)
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._std(a).unsqueeze(-1) * super().__call__(a, b) * self._std(b).unsqueeze(-2)
+
+    def diagonal(self, a: Tensor) -> Tensor:
+        return super().diagonal(a) * self._std(a).square()
+
+    def inputs(self, X: Tensor) -> Tensor:
+        return self.number_tasks(self.transform(self._name_tasks(X)))
+
+    def number_tasks(self, inputs: Tensor) -> Tensor:
+        """Replace each transformed input's task by its position in `tasks`, as the model does."""
+        inputs = inputs.clone()
+        inputs[..., self.column] = self.groups(inputs).to(inputs)
+        return inputs
+
+    def rows(self, X: Tensor) -> int:
+        return 1 if X.shape[-1] == self.dim else len(self.output_tasks)
+
+    def groups(self, X: Tensor) -> Tensor:
+        named = self._name_tasks(X.detach())[..., self.column, None]
+        # The slack lets a finite difference pass over the task column.
+        known, position = ((named - self.tasks).abs() < 1e-3).max(-1)
+        if not known.all():
+            raise ValueError(
+                f"Column {self.column} names the task, which must be one of "
+                f"{self.tasks.tolist()}, not {named[~known][0].item():g}. Fix it with "
+                "fixed_features or optimize_acqf_mixed, or leave the column out."
+            )
+        return position
+
+    def basis(self, X: Tensor, trend: str, origin: Tensor) -> Tensor:
+        """Each task has its own trend."""
+        X = self._name_tasks(X)
+        if len(origin) < self.dim:
+            origin = self._name_tasks(origin[None])[0]
+        others = [i for i in range(self.dim) if i != self.column]
+        shared = super().basis(X[..., others], trend, origin[others])
+        own = torch.eye(len(self.tasks), dtype=X.dtype, device=X.device)[self.groups(X)]
+        return (own.unsqueeze(-1) * shared.unsqueeze(-2)).flatten(-2)
+
+    def _name_tasks(self, X: Tensor) -> Tensor:
+        return X if X.shape[-1] == self.dim else name_tasks(X, self.output_tasks, self.column)
+
+    def _std(self, inputs: Tensor) -> Tensor:
+        return self.stds[inputs[..., self.column].long()]
+
+
+def name_tasks(X: Tensor, tasks: Tensor, column: int) -> Tensor:
+    """Repeat each of `... x q x d` points for each of the `tasks`, named in a new `column`."""
+    names = tasks.repeat(*X.shape[:-2], X.shape[-2]).unsqueeze(-1)
+    X = X.repeat_interleave(len(tasks), dim=-2)
+    return torch.cat([X[..., :column], names, X[..., column:]], -1)

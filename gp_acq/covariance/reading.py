@@ -1,0 +1,142 @@
+"""From a BoTorch model to its independent covariances, by the fastest path that is right."""
+
+from typing import NamedTuple
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.ensemble import EnsembleModel
+from botorch.models.model import Model
+from botorch.models.multitask import MultiTaskGP
+from botorch.utils.transforms import is_ensemble
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from gp_acq._random import generator, seeded
+from gp_acq._torch import frozen_copy
+from gp_acq.covariance import members
+from gp_acq.covariance.base import Covariance
+from gp_acq.covariance.exact import Design, ExactCovariance
+from gp_acq.covariance.general import PosteriorCovariance, joint_covariance, not_gaussian
+from gp_acq.covariance.prior import Prior
+
+
+class Part(NamedTuple):
+    """One member's covariance of some of a model's outputs."""
+
+    covariance: Covariance
+    outputs: range
+    stds: Tensor
+    """The scale by which the model standardizes each of those outputs."""
+    share: float
+    """1 over the number of members."""
+
+
+def read_parts(model: Model, like: Tensor, trend: str | None) -> list[Part]:
+    """Read a model that is not a list. `like` has the dtype and the device to work in."""
+    _check_supported(model)
+    model = frozen_copy(model, like.dtype)
+    if not getattr(getattr(model, "outcome_transform", None), "_is_linear", True):
+        del model.outcome_transform  # Only on the transformed scale is the posterior Gaussian.
+    X = members.training_inputs(model)
+    X = None if X is None else X.to(like)
+    m, count = model.num_outputs, members.ensemble_size(model)
+    stds = members.outcome_variances(model, like[None] if X is None else X).sqrt()
+
+    priors, probes, reference = [], None, None
+    if X is not None:
+        priors = list(members.priors(model, X))
+    if X is not None and len(X):
+        probes = _probes(X)
+        with seeded(0):  # A variational GP that was never called draws its starting values.
+            reference = joint_covariance(model, probes)
+    correlated = m > 1 and (isinstance(model, MultiTaskGP) or not _independent(reference))
+    groups = [range(m)] if correlated else [range(i, i + 1) for i in range(m)]
+    places = [(member, outputs) for member in range(count) for outputs in groups]
+    if len(priors) != len(places):
+        priors = []
+
+    covariances: list[Covariance] = []
+    if X is not None and priors:
+        designs = list(members.designs(model, X, priors))
+        covariances = [_factored(*pair) for pair in zip(priors, designs, strict=False)]
+        if probes is not None and reference is not None:
+            expected = [reference[i, :, outputs[0], :, outputs[0]] for i, outputs in places]
+            if not all(_agrees(c, probes, e) for c, e in zip(covariances, expected, strict=False)):
+                covariances, priors = [], []  # The model does more than its kernel says.
+    if covariances and trend is not None:
+        covariances = [covariance.with_trend(trend) for covariance in covariances]
+    if not covariances:
+        _check_general(model, probes, reference, trend)
+        covariances = [
+            PosteriorCovariance(model, outputs, i, stds[outputs].min().item() ** 2, prior)
+            for (i, outputs), prior in zip(places, priors or [None] * len(places), strict=True)
+        ]
+    elif isinstance(model, ExactGP):
+        model.prediction_strategy = None  # Frees its n x n caches now, not at the next collection.
+    return [
+        Part(covariance, outputs, stds[outputs], 1 / count)
+        for covariance, (_, outputs) in zip(covariances, places, strict=True)
+    ]
+
+
+def _factored(prior: Prior, design: Design) -> Covariance:
+    """The tuned path for this kernel."""
+    return ExactCovariance(prior, design)
+
+
+def _check_supported(model: Model) -> None:
+    if isinstance(model, EnsembleModel):
+        raise not_gaussian(model, "it predicts values with no covariance")
+    if getattr(model, "_is_fully_bayesian", False):
+        model._check_if_fitted()
+    likelihood = getattr(model, "likelihood", None)
+    if likelihood is not None and not isinstance(likelihood, _GaussianLikelihoodBase):
+        raise not_gaussian(model, f"its likelihood is a {type(likelihood).__name__}")
+    try:
+        batch = model.batch_shape
+    except NotImplementedError:
+        return
+    if len(batch) > (1 if is_ensemble(model) else 0):
+        raise UnsupportedError(
+            f"The model is a batch of {tuple(batch)} separate models. Build one criterion for each."
+        )
+
+
+def _check_general(
+    model: Model, probes: Tensor | None, reference: Tensor | None, trend: str | None
+) -> None:
+    name = type(model).__name__
+    if trend is not None:
+        raise UnsupportedError(
+            f"A trend needs the covariance of the runs, which this {name} does not expose. "
+            "Use trend=None, or an exact GP."
+        )
+    if probes is not None and reference is not None and reference.shape[-1] > 1:
+        noise = joint_covariance(model, probes, noisy=True) - reference
+        if not _independent(noise, 1e-9 * reference.abs().max().item()):
+            raise UnsupportedError(
+                f"The noise of this {name} is correlated between outputs. Give its likelihood rank=0."
+            )
+
+
+def _probes(X: Tensor, count: int = 6) -> Tensor:
+    """Points between the runs. A column of whole numbers, as categories are, keeps to its values."""
+    rows = torch.randint(len(X), (2, count, X.shape[1]), generator=generator(0), device="cpu")
+    first, second = (X.gather(0, index) for index in rows.to(X.device))
+    return torch.where((X.round() == X).all(0), first, first.lerp(second, 0.382))
+
+
+def _independent(covariance: Tensor | None, tolerance: float = 0.0) -> bool:
+    """Whether a `members x n x m x n x m` covariance shows the outputs to be uncorrelated."""
+    if covariance is None:
+        return False
+    between = covariance.abs().amax(dim=(0, 1, 3)).fill_diagonal_(0)
+    return bool((between <= tolerance).all())
+
+
+def _agrees(covariance: Covariance, probes: Tensor, expected: Tensor) -> bool:
+    sites = covariance.embed(probes)
+    # GPyTorch's distances are good to the root of eps, which Matérn 1/2 passes on to its values.
+    tolerance = 1e-4 * expected.abs().max() + 1e8 * covariance.floor(sites).max()
+    return bool((covariance.gram(sites) - expected).abs().max() <= tolerance)

@@ -1,0 +1,129 @@
+"""Dense evaluation of a kernel with fixed hyperparameters.
+
+RBF and Matérn kernels, and their scalings, sums and products, are evaluated here in bare torch.
+That is several times faster than through GPyTorch, and Matérn 1/2 keeps its accuracy at short
+distances. Any other kernel is called as it is.
+"""
+
+import math
+from functools import reduce
+from typing import Any
+
+import torch
+from gpytorch.kernels import (
+    AdditiveKernel,
+    Kernel,
+    MaternKernel,
+    ProductKernel,
+    RBFKernel,
+    ScaleKernel,
+)
+from linear_operator import to_dense
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from gp_acq._torch import on_device
+
+
+class DenseKernel:
+    """`scale` times an unbatched kernel. It is differentiable in its inputs only."""
+
+    def __init__(self, kernel: Kernel, scale: float = 1.0) -> None:
+        self.columns = kernel.active_dims
+        while type(kernel) is ScaleKernel:  # It applies its own active_dims, not its base's.
+            scale, kernel = scale * kernel.outputscale.item(), kernel.base_kernel
+        self.kernel, self.scale = kernel, scale
+        # Exact types only: a subclass may have another formula.
+        self.nu = math.inf if type(kernel) is RBFKernel else None
+        if type(kernel) is MaternKernel:
+            self.nu = kernel.nu
+        if self.nu is not None:
+            stretch = 1.0 if self.nu == math.inf else math.sqrt(2 * self.nu)
+            self.rate = stretch / kernel.lengthscale.detach().flatten()
+        self.combine = {AdditiveKernel: torch.add, ProductKernel: torch.mul}.get(type(kernel))
+        self.parts = [DenseKernel(part) for part in kernel.kernels] if self.combine else []
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """The `... x n1 x n2` matrix between `... x n1 x d` and `... x n2 x d` inputs."""
+        x1, x2 = self._select(x1), self._select(x2)
+        if self.nu is not None and x2.shape[-2] > 0:
+            centre = x2.detach().mean(-2, keepdim=True)
+            x1, x2 = (x1 - centre) * self.rate, (x2 - centre) * self.rate
+            return _Radial.apply(x1, x2, self.nu, self.scale)
+        if x1.shape[-2] == 0 or x2.shape[-2] == 0:
+            rows = self.kernel.num_outputs_per_input(x1, x2)
+            return x1.new_zeros(*x1.shape[:-2], rows * x1.shape[-2], rows * x2.shape[-2])
+        if self.combine:
+            return self.scale * reduce(self.combine, (part(x1, x2) for part in self.parts))
+        with on_device(x1.device):
+            return self.scale * to_dense(self.kernel.forward(x1, x2))
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        """The `... x n` variances at `... x n x d` inputs."""
+        if self.nu is not None or x.shape[-2] == 0:
+            return x.new_full(x.shape[:-1], self.scale)
+        x = self._select(x)
+        if self.combine:
+            return self.scale * reduce(self.combine, (part.diagonal(x) for part in self.parts))
+        with on_device(x.device):
+            values = self.kernel.forward(x, x, diag=True)
+        if values.ndim == x.ndim:  # Some kernels ignore `diag`.
+            values = values.diagonal(dim1=-2, dim2=-1)
+        return self.scale * to_dense(values)
+
+    def _select(self, x: Tensor) -> Tensor:
+        return x if self.columns is None else x.index_select(-1, self.columns.to(x.device))
+
+
+class _Radial(torch.autograd.Function):
+    """φ(‖a − b‖), in place, with a gradient that costs one matrix product."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor, nu: float, scale: float) -> Tensor:
+        wanted = any(ctx.needs_input_grad)
+        slope = None  # −φ′(r) / r
+        if nu == math.inf:
+            value = slope = _squared_distance(a, b).mul_(-0.5).exp_().mul_(scale)
+        elif nu == 0.5:
+            r = _distance(a, b)
+            value = r.neg().exp_().mul_(scale)
+            slope = torch.where(r > 0, value / r, 0.0) if wanted else None
+        else:
+            squared = _squared_distance(a, b)
+            r = squared.sqrt()
+            decay = torch.rsub(r, math.log(scale) if scale > 0 else -math.inf).exp_()
+            value = torch.addcmul(decay, decay, r, out=r)
+            if nu == 1.5:
+                slope = decay
+            else:
+                slope = value / 3 if wanted else None
+                value.addcmul_(decay, squared, value=1 / 3)
+        if wanted:
+            ctx.save_for_backward(a, b, slope)
+        return value
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        a, b, slope = ctx.saved_tensors
+        pull = grad * slope
+        grads: list[Tensor | None] = [None] * 4
+        if ctx.needs_input_grad[0]:
+            grads[0] = (pull @ b - pull.sum(-1, keepdim=True) * a).sum_to_size(a.shape)
+        if ctx.needs_input_grad[1]:
+            grads[1] = (pull.mT @ a - pull.sum(-2).unsqueeze(-1) * b).sum_to_size(b.shape)
+        return tuple(grads)
+
+
+def _distance(a: Tensor, b: Tensor) -> Tensor:
+    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def _squared_distance(a: Tensor, b: Tensor) -> Tensor:
+    b2 = b.square().sum(-1, keepdim=True)
+    # One matrix product is fastest, but errs by eps ‖b‖², which short lengthscales make large.
+    if b.ndim > 2 or b2.max() > 256:
+        return _distance(a, b).square_()
+    a2 = a.square().sum(-1, keepdim=True)
+    left = torch.cat([a, a2, torch.ones_like(a2)], -1)
+    return (left @ torch.cat([-2 * b, torch.ones_like(b2), b2], -1).T).clamp_min_(0)
