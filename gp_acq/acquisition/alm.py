@@ -1,0 +1,58 @@
+"""Active learning MacKay."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from gp_acq._linalg import cholesky
+from gp_acq.acquisition.base import Criterion, Greedy, Score
+from gp_acq.covariance.component import Component, read_out
+from gp_acq.covariance.pool import PoolCovariance
+
+
+class ALM(Criterion):
+    """The posterior variance, and for a batch det(c(X, X) + N) − det N.
+
+    This is maximum-entropy design (Beck and Guillas, section 2.2). It is the cheapest criterion,
+    O(n²) for a candidate, but it ignores where accuracy matters and favours the boundary.
+
+    The determinant covers all that the runs observe, correlated tasks and gradients too. With
+    scalarizing weights on correlated tasks, it covers their weighted sum.
+
+    Args:
+        model: A BoTorch model with a Gaussian posterior.
+        X_pending: `k x d` runs under way.
+        **keywords: `noise`, `trend`, `posterior_transform` and `log`, as in `IMSE`.
+    """
+
+    def __init__(self, model: Model, *, X_pending: Tensor | None = None, **keywords: Any) -> None:
+        super().__init__(model, **keywords)
+        self.set_X_pending(X_pending)
+
+    def _score(self, index: int, component: Component, pending: Tensor | None) -> Score:
+        return partial(_log_excess, component)
+
+    def _greedy(self, index: int, component: Component, candidates: Tensor) -> Greedy:
+        pool = PoolCovariance(component, candidates)
+        scale = component.observed(candidates)[0].square()
+        while True:
+            pool.add((yield (scale * pool.variance.maximum(pool.floor)).log()))
+
+
+def _log_excess(component: Component, X: Tensor) -> Tensor:
+    covariance, readout = component.covariance, component.observed(X)
+    sites = covariance.embed(X)
+    c = read_out(read_out(covariance.gram(sites), readout).mT, readout)
+    floor = read_out(covariance.floor(sites), readout.square())
+    if c.shape[-1] == 1:
+        return c[..., 0].maximum(floor)[..., 0].log()
+    noise = read_out(component.noise(X), readout.square()).maximum(floor * 1e-16)
+    factor = cholesky(c + torch.diag_embed(noise), floor)[0]
+    # det(c + N) = Π (v + N), where v is each row's variance given those before it. Working with
+    # v keeps the difference of the determinants accurate when c is far smaller than N.
+    v = (c.diagonal(dim1=-2, dim2=-1) - factor.tril(-1).square().sum(-1)).maximum(floor)
+    log_ratio = (v / noise).log1p().sum(-1)
+    return (v + noise).log().sum(-1) + log_ratio.neg().expm1().neg().log()

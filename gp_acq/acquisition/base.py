@@ -1,0 +1,127 @@
+"""What all criteria share: the keywords, the checks, pending runs, and the sum over components."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Generator
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from torch import Tensor
+
+from gp_acq._checks import as_tensor
+from gp_acq._linalg import blocks
+from gp_acq.covariance import read_model
+from gp_acq.covariance.component import Component, NoiseLike
+
+Score = Callable[[Tensor], Tensor]
+"""Maps `b x q x d` points to the `b` logarithms of a criterion on one component."""
+
+Greedy = Generator[Tensor, int, None]
+"""Yields the logarithms at all candidates, and is sent the index of each pick in turn."""
+
+
+class Criterion(AcquisitionFunction):
+    """A function of the posterior covariance, to be maximized.
+
+    It reads the model once, when it is built. After a refit, build a new criterion.
+
+    A subclass defines `_score`, and ends its constructor with `set_X_pending`.
+
+    Args:
+        model: A BoTorch model with a Gaussian posterior.
+        noise: The noise variance of a new run, in the outcome's units: a number, one for each
+            output, or a function from `n x d` points to `n` or `n x m` variances. The default is
+            the model's noise, or the mean of its fixed noises.
+        trend: `"constant"` or `"linear"` adds the variance of universal kriging.
+        posterior_transform: Scalarizing weights w. Independent outputs count by w². Without
+            them, one output keeps its units and several are summed on their standardized scales.
+        log: Whether to return the logarithm. L-BFGS-B stops early on the small plain values.
+    """
+
+    _width = 0  # Entries that one row of a candidate needs, beyond its features.
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        noise: NoiseLike = None,
+        trend: str | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        log: bool = True,
+    ) -> None:
+        super().__init__(model)
+        self._runs, self._components = read_model(
+            model, noise=noise, trend=trend, posterior_transform=posterior_transform
+        )
+        self.posterior_transform, self._trend, self._log = posterior_transform, trend, log
+
+    @abstractmethod
+    def _score(self, index: int, component: Component, pending: Tensor | None) -> Score:
+        """Prepare to score the component at `index`, which is conditioned on the `pending` runs."""
+
+    def _greedy(self, index: int, component: Component, candidates: Tensor) -> Greedy | None:
+        """Score `N x d` candidates of one row each by rank-one updates, if there is a way."""
+        return None
+
+    @property
+    def X_pending(self) -> Tensor | None:
+        """The `k x d` runs under way. The value is the further gain once they are in."""
+        return self._X_pending
+
+    @X_pending.setter
+    def X_pending(self, X_pending: Tensor | None) -> None:
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Replace the runs under way by these `k x d` points, or by none."""
+        pending = None
+        if X_pending is not None:
+            pending = self._runs.points(X_pending, "X_pending", allow_empty=True)
+        with torch.no_grad():
+            given = [component.given(pending) for component in self._components]
+            scores = [self._score(i, component, pending) for i, component in enumerate(given)]
+        self._pending, self._given, self._scores = pending, given, scores
+        if pending is not None:  # BoTorch joins these with its own points, so keep their dtype.
+            pending = pending.to(X_pending) if isinstance(X_pending, Tensor) else pending
+        self._X_pending = pending
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Score `batch x q x d` points as `batch` designs of q joint runs each."""
+        X = as_tensor(X, "X", like=self._runs.like)
+        if X.ndim < 2 or X.shape[-2] == 0:
+            raise ValueError(f"X must have shape batch x q x d, but has shape {tuple(X.shape)}.")
+        self._runs.check_width(X.shape[-1], "X")
+        value = self._log_value(X.reshape(-1, *X.shape[-2:])).reshape(X.shape[:-2] or (1,))
+        return (value if self._log else value.exp()).to(self._runs.dtype)
+
+    def _log_value(self, X: Tensor) -> Tensor:
+        """The `b` logarithms at checked `b x q x d` points, in the working dtype."""
+        if len(X) == 0:
+            return X.new_zeros(0)
+        covariance = self._given[0].covariance
+        width = X.shape[1] * covariance.rows(X) * (covariance.size + self._width)
+        parts = blocks(X, width)
+        if len(parts) == 1:
+            return self._total([score(X) for score in self._scores])
+        # Results go straight into one tensor. Small survivors between the large temporaries
+        # would fragment the heap, and memory would grow with the number of blocks.
+        values, start = X.new_empty(len(X)), 0
+        for part in parts:
+            values[start : start + len(part)] = self._total([score(part) for score in self._scores])
+            start += len(part)
+        return values
+
+    def _total(self, logs: list[Tensor]) -> Tensor:
+        """The logarithm of the weighted sum over the components."""
+        terms = [log + math.log(c.weight) for log, c in zip(logs, self._components, strict=True)]
+        return terms[0] if len(terms) == 1 else torch.stack(terms).logsumexp(0)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> "Criterion":
+        if fn(self._runs.like).device != self._runs.like.device:
+            raise ValueError(
+                "A criterion cannot change device. Move the model, and build it again."
+            )
+        return super()._apply(fn, *args, **kwargs)

@@ -1,0 +1,53 @@
+from botorch.models import SingleTaskGP
+
+from gp_acq import ALC, ALM, IMSE, MICE, MutualInformation
+from tests.acquisition.contract import CriterionContract
+from tests.models import gp
+
+
+class TestIMSE(CriterionContract):
+    def build(self, model, Z, bounds, **keywords):
+        return IMSE(model, Z, **keywords)
+
+
+class TestIMSEWithATrendAndItsOwnPoints(CriterionContract):
+    def build(self, model, Z, bounds, **keywords):
+        return IMSE(model, domain=bounds, num_points=64, seed=0, **{"trend": "linear"} | keywords)
+
+
+class TestALC(CriterionContract):
+    def build(self, model, Z, bounds, **keywords):
+        return ALC(model, Z, **keywords)
+
+
+class TestALM(CriterionContract):
+    def build(self, model, Z, bounds, **keywords):
+        return ALM(model, **keywords)
+
+
+class TestMICE(CriterionContract):
+    q = 1
+
+    def build(self, model, Z, bounds, **keywords):
+        return MICE(model, Z, **keywords)
+
+
+class TestMutualInformation(CriterionContract):
+    q = 1
+
+    def build(self, model, Z, bounds, **keywords):
+        return MutualInformation(model, Z, **keywords)
+
+
+class Stretched(SingleTaskGP):
+    """Its covariance is not what its kernel says, so it takes the general path."""
+
+    def forward(self, x):
+        return super().forward(1.5 * x)
+
+
+class TestIMSEOnTheGeneralPath(TestIMSE):
+    def model(self, X, Y, bounds, noise=1e-3):
+        model = gp(X=X, Y=Y, bounds=bounds, noise=noise)
+        model.__class__ = Stretched
+        return model
