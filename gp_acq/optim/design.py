@@ -1,0 +1,88 @@
+"""Designs from the prior alone, before any run."""
+
+from typing import Any
+
+import torch
+from botorch.models.gpytorch import GPyTorchModel
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from gp_acq._checks import as_count, as_points, working_dtype
+from gp_acq._random import resolve_seed
+from gp_acq._torch import frozen_copy, on_device
+from gp_acq.domains import as_domain
+from gp_acq.kernels._dense import DenseKernel
+from gp_acq.optim.suggest import suggest
+
+
+def optimal_design(
+    kernel: Kernel,
+    domain: Any,
+    n: int,
+    *,
+    batch_size: int | None = None,
+    noise: Any = None,
+    seed: int | None = None,
+    **keywords: Any,
+) -> Tensor:
+    """Place n runs for a GP with this kernel, as Gorodetsky and Marzouk do.
+
+    Args:
+        kernel: A GPyTorch kernel, with its lengthscales in the domain's units.
+        domain: A domain or `2 x d` bounds.
+        n: How many runs to place.
+        batch_size: How many to place at a time. The default is all n jointly, which gives the
+            best design. 1 is greedy, and each design then contains the smaller ones.
+        noise: The noise variance of a run, as a number or a function of X. The default is 1e-10
+            times the prior variance, for a deterministic simulator.
+        seed: Makes the result repeat, and leaves the global generator alone.
+        **keywords: Go to `suggest`: `criterion`, `integrator`, `measure`, `X_pending` for runs
+            that the design continues, and others.
+
+    Returns:
+        `n x d` points, with the domain's dtype and device.
+    """
+    if not isinstance(kernel, Kernel) or kernel.batch_shape:
+        raise TypeError("kernel must be a GPyTorch Kernel without a batch shape.")
+    domain, n, seed = as_domain(domain), as_count(n, "n"), resolve_seed(seed)
+    size = n if batch_size is None else as_count(batch_size, "batch_size")
+    dtype = working_dtype(domain.bounds.device)
+    kernel = frozen_copy(kernel, dtype).to(domain.bounds.device)
+    if kernel.active_dims is None and kernel.ard_num_dims not in (None, domain.dim):
+        raise ValueError(
+            f"The kernel has {kernel.ard_num_dims} inputs, but domain has {domain.dim}."
+        )
+    if kernel.num_outputs_per_input(domain.bounds, domain.bounds) > 1:
+        raise ValueError("The kernel has several outputs for each input. Use fekete_points.")
+    if noise is None:
+        noise = 1e-10 * DenseKernel(kernel).diagonal(domain.sample(64, 0).to(dtype)).median().item()
+    with on_device(domain.bounds.device):
+        model = _PriorGP(kernel, domain.bounds[:0])
+    if size == 1:
+        return suggest(model, domain, n, noise=noise, seed=seed, **keywords)
+    earlier = keywords.pop("X_pending", None)
+    X = (
+        domain.bounds[:0]
+        if earlier is None
+        else as_points(earlier, "X_pending", domain.dim, like=domain.bounds, allow_empty=True)
+    )
+    for done in range(0, n, size):
+        options = {"sequential": False, "X_pending": X, "noise": noise, "seed": seed + 2 * done}
+        X = torch.cat([X, suggest(model, domain, min(size, n - done), **options, **keywords)])
+    return X[-n:]
+
+
+class _PriorGP(ExactGP, GPyTorchModel):
+    """A GP that has seen no runs."""
+
+    _num_outputs = 1
+
+    def __init__(self, kernel: Kernel, no_runs: Tensor) -> None:
+        super().__init__(no_runs, no_runs[:, 0], GaussianLikelihood())
+        self.covar_module = kernel
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        return MultivariateNormal(torch.zeros_like(X[..., 0]), self.covar_module(X))

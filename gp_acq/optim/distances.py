@@ -1,0 +1,101 @@
+"""How well a design fills a domain. Distances are measured with its box scaled to the unit cube."""
+
+from typing import Any
+
+import torch
+from scipy.spatial import KDTree, Voronoi
+from torch import Tensor
+
+from gp_acq._checks import as_points, working_dtype
+from gp_acq._linalg import nearest
+from gp_acq._random import sobol
+from gp_acq.domains import Domain, Normal, Pool, as_domain, distinct
+
+
+def fill_distance(X: Tensor, domain: Any) -> Tensor:
+    """Zhu and Li's h: the farthest that a point of the domain is from the design.
+
+    It is exact on a `Pool`, and to 1e-6 on a `Box` of one or two inputs that holds the design.
+    Elsewhere it is an estimate from below, by local search from the best of thousands of points.
+    The same arguments always give the same value.
+
+    Args:
+        X: The `n x d` design.
+        domain: A `Box`, `Region` or `Pool`, or `2 x d` bounds.
+    """
+    domain = as_domain(domain)
+    X = as_points(X, "X", domain.dim)
+    return find_holes(domain.to_unit(X.to(working_dtype(X.device))), domain)[1][0].to(X)
+
+
+def separation_distance(X: Tensor, domain: Any) -> Tensor:
+    """Zhu and Li's q: half the smallest distance between two points of the design.
+
+    Args:
+        X: The `n x d` design, of at least two points.
+        domain: A domain or `2 x d` bounds, whose box sets the scale.
+    """
+    domain = as_domain(domain)
+    X = as_points(X, "X", domain.dim)
+    if len(X) < 2:
+        raise ValueError("The separation distance needs at least two points, but X has one.")
+    U = domain.to_unit(X.cpu().double()).numpy()
+    return X.new_tensor(KDTree(U).query(U, k=2)[0][:, 1].min() / 2)
+
+
+def find_holes(U: Tensor, domain: Domain) -> tuple[Tensor, Tensor]:
+    """Points of the domain and their distances from the design U, farthest first. All scaled."""
+    if isinstance(domain, Normal):
+        raise ValueError(
+            "A Normal domain is unbounded, so it has no fill distance for gamma to scale. "
+            "Use a Box, Region or Pool, with measure=Normal(...) if that is where accuracy matters."
+        )
+    if isinstance(domain, Pool):
+        points = domain.to_unit(domain.points.to(U))
+    else:
+        top = domain.to_unit(domain.bounds.to(U))[1]  # 0 for a fixed input.
+        count = min(max(1024, 4 * len(U)), 16_384)
+        spread = sobol(count, domain.dim, 0, U)
+        # The deepest holes tend to lie on faces, on edges and at corners.
+        outer = torch.cat([(1.5 * spread - 0.25).clamp(0, 1), distinct(spread.round())])
+        points = torch.cat([outer, _voronoi_vertices(U, top)]) * top
+        points = points[domain.contains(domain.from_unit(points))]
+        points = torch.cat([points, domain.to_unit(domain.sample(count, seed=0).to(U))])
+        best = nearest(points, U)[0].topk(min(len(points), max(48, len(U) // 16), 256)).indices
+        points = torch.cat([_climb(points[best], U, domain, top), points])
+    distances, order = nearest(points, U)[0].sort(descending=True, stable=True)
+    return points[order], distances
+
+
+def _voronoi_vertices(U: Tensor, top: Tensor) -> Tensor:
+    """With one or two free inputs, all the local maxima of the distance from U in the unit cube."""
+    free = top.nonzero()[:, 0]
+    if len(free) not in (1, 2) or len(U) > 20_000:
+        return U[:0]
+    inner = U[:, free].clamp(1e-7, 1 - 1e-7)
+    if len(free) == 1:
+        ordered = inner.sort(dim=0).values
+        vertices = (ordered[1:] + ordered[:-1]) / 2
+    else:  # Mirror images make each side of the square a Voronoi edge.
+        axes = torch.eye(2, dtype=torch.bool, device=U.device)
+        images = [torch.where(axis, 2 * side - inner, inner) for axis in axes for side in (0, 1)]
+        vertices = U.new_tensor(Voronoi(torch.cat([inner, *images]).cpu().numpy()).vertices)
+        vertices = vertices[((vertices - 0.5).abs() < 0.501).all(-1)].clamp(0, 1)
+    return U.new_zeros(len(vertices), U.shape[1]).index_copy_(1, free, vertices)
+
+
+def _climb(points: Tensor, U: Tensor, domain: Domain, top: Tensor) -> Tensor:
+    """Move each point away from its neighbours in U, by ever shorter steps on a soft minimum."""
+    closest = torch.cdist(points, U).topk(min(len(U), 16 + 4 * U.shape[1]), largest=False)
+    neighbours, deepest = U[closest.indices], closest.values[:, :1]
+    best, step = points, (deepest / 4).clamp_min(1e-12)
+    for _ in range(40):
+        away = points.unsqueeze(1) - neighbours
+        distances = away.norm(dim=-1).clamp_min(1e-12)
+        depth = distances.amin(-1, keepdim=True)
+        best, deepest = torch.where(depth > deepest, points, best), depth.maximum(deepest)
+        push = ((-2 * distances / step).softmax(-1) / distances).unsqueeze(1) @ away
+        moved = (points + step * push[:, 0]).clamp_min(0).minimum(top)
+        points = torch.where(domain.contains(domain.from_unit(moved))[:, None], moved, points)
+        step = step * 0.9
+    return best

@@ -1,0 +1,143 @@
+"""Where the points of a batch may go: inside a domain, and with γ also apart from other runs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gp_acq._checks import as_number
+from gp_acq._linalg import nearest
+from gp_acq._random import generator, sobol
+from gp_acq.domains import Domain, Region
+from gp_acq.optim.distances import find_holes
+
+
+class Feasible:
+    """The set Ω_γ of Zhu and Li's section 2.3, or just the domain if `gamma` is `None`.
+
+    All its methods work with the domain's box scaled to the unit cube. Points are judged as they
+    will be returned, rounded to `dtype`.
+
+    Args:
+        domain: Where runs may go.
+        taken: The `n x d` runs made and pending, in the user's units.
+        gamma: New points keep γ times the fill distance of `taken` from those and each other.
+        dtype: The dtype of the points to return.
+    """
+
+    def __init__(self, domain: Domain, taken: Tensor, gamma: Any, dtype: torch.dtype) -> None:
+        self.domain, self.dtype, self.taken = domain, dtype, domain.to_unit(taken)
+        self.top = domain.to_unit(domain.bounds.to(taken))[1]  # 0 for a fixed input.
+        self.gamma, self.radius, self.holes = gamma, 0.0, self.taken[:0]
+        if gamma is not None:
+            if not 0 < as_number(gamma, "gamma") < 1:
+                raise ValueError(f"gamma must lie strictly between 0 and 1, not {gamma}.")
+            if len(taken) == 0:
+                raise ValueError("gamma needs runs, made or pending, to measure a fill distance.")
+            self.holes, depths = find_holes(self.taken, domain)
+            self.radius = float(gamma) * depths[0].item()
+        lower, upper = domain.bounds.to(taken)
+        inner = domain.bounds.to(taken.device, dtype)  # Rounding must not move a bound outwards.
+        outside = (inner < lower) | (inner > upper)
+        self.limits = torch.where(outside, inner.nextafter(inner.flip(0)), inner)
+        blur = (
+            torch.finfo(dtype).eps
+            * inner.abs().amax(0)
+            / torch.where(self.top > 0, upper - lower, 1)
+        )
+        self.margin = 1e-6 * self.radius + (blur * self.top).norm().item()
+
+    def points(self, U: Tensor) -> Tensor:
+        """The points to return, in the user's units."""
+        return self.domain.from_unit(U).to(self.dtype).clamp(*self.limits)
+
+    def take(self, X: Tensor) -> None:
+        """Keep later points away from these `k x d` points too. The distance stays as it is."""
+        self.taken = torch.cat([self.taken, self.domain.to_unit(X.to(self.taken))])
+
+    def apart(self, U: Tensor, others: Tensor | None = None) -> Tensor:
+        """Whether each of `... x d` points keeps its distance from the runs, or from `others`."""
+        if self.radius == 0:
+            return torch.ones_like(U[..., 0], dtype=torch.bool)
+        return nearest(U, self.taken if others is None else others)[0] >= self.radius
+
+    def allows(self, U: Tensor) -> Tensor:
+        """Whether each point of `... x q x d` batches is where it may be."""
+        X = self.points(U).to(U)
+        allowed = self._clearance(self.domain.to_unit(X))[0] >= self.radius
+        return allowed & self.domain.contains(X) if isinstance(self.domain, Region) else allowed
+
+    def sample(self, n: int, seed: int) -> Tensor:
+        """Up to `n x d` points, each of which is allowed alone."""
+        if isinstance(self.domain, Region):
+            U = self.domain.to_unit(self.domain.sample(n, seed).to(self.top))
+        else:
+            U = sobol(n, self.domain.dim, seed, self.top) * self.top
+        U = U[self.allows(U.unsqueeze(1))[:, 0]]
+        if len(U) < n and len(self.holes):  # A large γ leaves only the deepest holes.
+            holes = self.holes[self.allows(self.holes.unsqueeze(1))[:, 0]]
+            stride = -(-len(holes) // (n - len(U))) or 1
+            U = torch.cat([U, holes[::stride]])
+        if len(U) == 0:
+            raise self.no_room()
+        return U
+
+    def no_room(self) -> ValueError:
+        """The error for a batch that cannot be placed."""
+        return ValueError(
+            f"No room was found for the batch: with gamma={self.gamma}, each point must be "
+            f"{self.radius:.3g} from all other runs, in the unit cube. Lower gamma or q."
+        )
+
+    def repairer(self, inside: Tensor, seed: int) -> Callable[[Tensor], Tensor]:
+        """A map that takes `... x q x d` batches to allowed points nearby, as far as it can.
+
+        `inside` holds allowed points. A `Region` gives no gradient, so they show the way back.
+        """
+        random = generator(seed)
+
+        def repair(U: Tensor) -> Tensor:
+            U = U.clamp_min(0).minimum(self.top)
+            for _ in range(6 if self.radius else 0):
+                distance, away = self._clearance(U)
+                short = (self.radius + self.margin - distance).clamp_min(0)
+                if not (short > self.margin / 2).any():
+                    break
+                # Along a face of the box the push is partly clamped away, so push along the face.
+                free = torch.where((U == 0) & (away < 0) | (U == self.top) & (away > 0), 0, away)
+                length = free.norm(dim=-1).clamp_min(1e-100)
+                needed = (length.square() + short * (short + 2 * distance.clamp_max(1e3))).sqrt()
+                U = (U + free * (needed / length - 1).unsqueeze(-1)).clamp_min(0).minimum(self.top)
+            return self._retract(U, inside, random) if isinstance(self.domain, Region) else U
+
+        return repair
+
+    def _clearance(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """Each point's distance from the nearest run or point of its batch, and the vector."""
+        if self.radius == 0:
+            return torch.zeros_like(U[..., 0]), U
+        distance, index = nearest(U, self.taken)
+        other = self.taken[index]
+        if (q := U.shape[-2]) > 1:
+            within = torch.cdist(U, U, compute_mode="donot_use_mm_for_euclid_dist")
+            within, partner = (within + U.new_full((q,), torch.inf).diag()).min(-1)
+            partners = U.take_along_dim(partner.unsqueeze(-1), dim=-2)
+            other = torch.where((within < distance).unsqueeze(-1), partners, other)
+            distance = distance.minimum(within)
+        return distance, U - other
+
+    def _retract(self, U: Tensor, inside: Tensor, random: torch.Generator) -> Tensor:
+        """Bring stray points to the edge of the region, by bisection towards a point within."""
+        stray = ~self.domain.contains(self.points(U))
+        if not stray.any():
+            return U
+        bad = U[stray]
+        close = torch.cdist(bad, inside).topk(min(8, len(inside)), largest=False).indices
+        choice = torch.randint(close.shape[1], (len(bad), 1), generator=random, device="cpu")
+        good = inside[close.gather(1, choice.to(U.device))[:, 0]]
+        for _ in range(14):
+            middle = (good + bad) / 2
+            within = self.domain.contains(self.points(middle)).unsqueeze(-1)
+            good, bad = torch.where(within, middle, good), torch.where(within, bad, middle)
+        return U.index_put((stray,), good)

@@ -1,0 +1,122 @@
+"""Greedy picks from a finite set of candidates."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from gp_acq._checks import as_count, as_points
+from gp_acq.acquisition.base import Criterion, Greedy
+from gp_acq.domains import among, row_labels
+
+
+def select(acqf: AcquisitionFunction, candidates: Tensor, q: int, *, exclude: Any = None) -> Tensor:
+    """Pick q candidates one after another, each the best given those before it.
+
+    For `IMSE`, `ALC`, `ALM` and `MICE` each pick is a rank-one update, so a hundred picks cost a
+    few scoring passes. Any other acquisition is scored again with the picks as pending points.
+
+    Args:
+        acqf: The criterion. Its pending points count, and are left as they were.
+        candidates: `N x d` points. Of equal rows, at most one is picked.
+        q: How many to pick.
+        exclude: Rows not to pick, such as those already measured: `k x d` points, row indices,
+            or `N` booleans.
+
+    Returns:
+        `q` distinct row indices, in the order picked.
+    """
+    if not isinstance(acqf, AcquisitionFunction):
+        raise TypeError(f"acqf must be an AcquisitionFunction, not a {type(acqf).__name__}.")
+    candidates = as_points(candidates, "candidates")
+    rows = (~_excluded(exclude, candidates)).nonzero()[:, 0]
+    labels = row_labels(candidates[rows])
+    if as_count(q, "q") > (available := len(labels.unique())):
+        raise ValueError(
+            f"Cannot pick {q} rows: the {len(candidates)} candidates hold {available} that are "
+            "distinct and not excluded. Lower q or add candidates."
+        )
+    return rows[pick_greedily(acqf, candidates[rows], q, lambda i: labels != labels[i])]
+
+
+@torch.no_grad()
+def pick_greedily(
+    acqf: AcquisitionFunction, candidates: Tensor, q: int, leaves: Callable[[int], Tensor]
+) -> list[int]:
+    """Up to q picks. `leaves(i)` says which candidates are still open once `i` is picked."""
+    picks: list[int] = []
+    available = torch.ones(len(candidates), dtype=torch.bool, device=candidates.device)
+    with closing(_scores(acqf, candidates, q)) as scores:
+        while len(picks) < q and available.any():
+            values = (scores.send(picks[-1]) if picks else next(scores)).to(available.device)
+            if values[available].isnan().any():
+                raise ValueError(f"{type(acqf).__name__} is NaN at some of the candidates.")
+            picks.append(int(available.nonzero()[values[available].argmax()]))
+            available &= leaves(picks[-1])
+    return picks
+
+
+@contextmanager
+def extra_pending(acqf: AcquisitionFunction) -> Iterator[Callable[[Tensor], None]]:
+    """Gives a function that adds pending points to `acqf`, and takes them away afterwards."""
+    original, changed = getattr(acqf, "X_pending", None), False
+
+    def add(X: Tensor) -> None:
+        nonlocal changed
+        before = getattr(acqf, "X_pending", None)
+        if before is not None and isinstance(acqf, Criterion):
+            before = acqf._runs.taken(X.shape[1], before.to(acqf._runs.like), made=False)
+        acqf.set_X_pending(X if before is None else torch.cat([before.to(X), X]))
+        changed = True
+
+    try:
+        yield add
+    finally:
+        if changed:
+            acqf.set_X_pending(original)
+
+
+def log_or_value(acqf: AcquisitionFunction, X: Tensor) -> Tensor:
+    """Score `b x q x d` points: by our criteria's logarithms in full precision, or else as is."""
+    if isinstance(acqf, Criterion) and type(acqf).forward is Criterion.forward:
+        return acqf._log_value(X.to(acqf._runs.like))
+    return torch.cat([acqf(block) for block in X.split(512)])
+
+
+def _scores(acqf: AcquisitionFunction, candidates: Tensor, q: int) -> Greedy:
+    if isinstance(acqf, Criterion):
+        candidates = acqf._runs.points(candidates, "candidates")
+        single = all(c.covariance.rows(candidates) == 1 for c in acqf._given)
+        if q > 1 and single and type(acqf).forward is Criterion.forward:
+            found = (acqf._greedy(i, c, candidates) for i, c in enumerate(acqf._given))
+            if updates := [update for update in found if update is not None]:
+                logs = [next(update) for update in updates]
+                while True:
+                    pick = yield acqf._total(logs)
+                    logs = [update.send(pick) for update in updates]
+    with extra_pending(acqf) as add:
+        while True:
+            add(candidates[(yield log_or_value(acqf, candidates.unsqueeze(1))), None])
+
+
+def _excluded(exclude: Any, candidates: Tensor) -> Tensor:
+    n = len(candidates)
+    mask = torch.zeros(n, dtype=torch.bool, device=candidates.device)
+    if exclude is None or len(exclude) == 0:
+        return mask
+    given = torch.as_tensor(exclude, device=candidates.device)
+    if given.ndim == 2:
+        return among(candidates, as_points(exclude, "exclude", candidates.shape[1]))
+    if given.dtype == torch.bool and given.shape == (n,):
+        return given
+    if given.ndim == 1 and not given.is_floating_point() and given.dtype != torch.bool:
+        if ((given < -n) | (given >= n)).any():
+            raise ValueError(f"exclude holds a row index beyond the {n} candidates.")
+        return mask.index_fill(0, given.long(), True)
+    raise ValueError(
+        f"exclude must be k x d points, row indices or {n} booleans, "
+        f"but is {given.dtype} of shape {tuple(given.shape)}."
+    )

@@ -1,0 +1,172 @@
+"""One call from a model to the next runs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from torch import Tensor
+
+from gp_acq._checks import as_count
+from gp_acq._random import resolve_seed
+from gp_acq.acquisition.mice import MICE
+from gp_acq.covariance import read_runs
+from gp_acq.covariance.emulator import Runs
+from gp_acq.domains import Domain, Pool, among, row_labels
+from gp_acq.optim.criteria import ON_A_GRID, check_options, draw_grid, make_criterion
+from gp_acq.optim.feasible import Feasible
+from gp_acq.optim.search import maximize
+from gp_acq.optim.select import extra_pending, pick_greedily
+
+
+def suggest(
+    model: Model,
+    domain: Any,
+    q: int = 1,
+    *,
+    criterion: str | AcquisitionFunction = "imse",
+    integrator: str = "auto",
+    measure: Any = None,
+    gamma: float | None = None,
+    sequential: bool = True,
+    X_pending: Tensor | None = None,
+    seed: int | None = None,
+    num_restarts: int = 8,
+    raw_samples: int | None = None,
+    **keywords: Any,
+) -> Tensor:
+    """Say where to run next.
+
+    Args:
+        model: A BoTorch model with a Gaussian posterior.
+        domain: Where runs may go: a domain, or `2 x d` bounds. From a `Pool`, rows that are
+            already run or pending are not picked.
+        q: How many runs to place.
+        criterion: `"imse"`, `"alc"`, `"alm"`, `"mice"`, `"mi"`, or a built acquisition function.
+            For MICE and MI a fresh maximin grid is drawn for each pick, and only it is searched.
+        integrator: How IMSE is integrated. See `make_criterion`.
+        measure: Where accuracy matters, if not in `domain`.
+        gamma: Between 0 and 1. Each new point keeps γ·h from the runs made, those pending and the
+            rest of its batch. h is the `fill_distance` of the runs made and pending.
+        sequential: Whether to place the points one at a time, or else all jointly. Picks from a
+            `Pool` or a grid are always made one at a time.
+        X_pending: `k x d` runs under way.
+        seed: Makes the result repeat, and leaves the global generator alone.
+        num_restarts: How many starting points the optimizer gets.
+        raw_samples: From how many points they are chosen. The default grows with the design.
+        **keywords: Go to the criterion, as in `make_criterion`.
+
+    Returns:
+        `q x d` points, with the model's dtype and device.
+    """
+    runs, seed, q = read_runs(model), resolve_seed(seed), as_count(q, "q")
+    domain, num_restarts = runs.domain(domain), as_count(num_restarts, "num_restarts")
+    given = None if X_pending is None else runs.points(X_pending, "X_pending", allow_empty=True)
+    pending = runs.taken(domain.dim, given, made=False)
+    if isinstance(criterion, AcquisitionFunction):
+        if keywords or measure is not None or integrator != "auto":
+            raise ValueError(
+                "A built criterion takes no further options. Give them when you build it."
+            )
+        feasible = feasible_set(runs, domain, gamma, pending, criterion)
+    else:
+        check_options(criterion, integrator, measure)
+        feasible = feasible_set(runs, domain, gamma, pending)
+        if criterion in ON_A_GRID:
+            return _from_fresh_grids(
+                model, ON_A_GRID[criterion], feasible, q, given, seed, keywords
+            )
+        options = {"integrator": integrator, "measure": measure, "q": q, "seed": seed}
+        criterion = make_criterion(model, domain, criterion, X_pending=given, **options, **keywords)
+        pending = pending[:0]
+    if raw_samples is None:  # The criterion has about one local maximum for each run.
+        raw_samples = min(max(256, 2 * len(feasible.taken)), 2048)
+    raw_samples = as_count(raw_samples, "raw_samples")
+
+    with extra_pending(criterion) as add:
+        if len(pending):
+            add(pending.to(runs.dtype))
+        if isinstance(criterion, MICE):
+            return _from_grid(criterion, feasible, q)
+        if isinstance(domain, Pool):
+            return _from_rows(criterion, domain.points, feasible, q)
+        batches: list[Tensor] = []
+        for i, size in enumerate([1] * q if sequential else [q]):
+            if batches:
+                add(batches[-1])
+                feasible.take(batches[-1])
+            # Not `seed` itself: a start on an integration point would be overrated.
+            search = {
+                "num_restarts": num_restarts,
+                "raw_samples": raw_samples,
+                "seed": seed + 1 + i,
+            }
+            batches.append(maximize(criterion, feasible, size, **search))
+        return torch.cat(batches)
+
+
+def feasible_set(
+    runs: Runs,
+    domain: Domain,
+    gamma: float | None,
+    pending: Tensor | None = None,
+    acqf: AcquisitionFunction | None = None,
+) -> Feasible:
+    """Where new runs may go, given those made, those `pending` and those pending in `acqf`."""
+    if gamma is not None and runs.X is None:
+        raise ValueError("gamma needs the model's training inputs, which this model does not keep.")
+    taken = runs.taken(domain.dim, pending)
+    if (own := getattr(acqf, "X_pending", None)) is not None:
+        taken = torch.cat([taken, runs.taken(domain.dim, own.to(taken), made=False)])
+    return Feasible(domain, taken, gamma, runs.dtype)
+
+
+def _from_rows(acqf: AcquisitionFunction, rows: Tensor, feasible: Feasible, q: int) -> Tensor:
+    """Pick q of the `N x d` rows that are not yet taken."""
+    domain = feasible.domain
+    rows = rows.to(feasible.taken.device, feasible.dtype)
+    rows = rows[~among(rows, domain.from_unit(feasible.taken), domain.bounds.dtype)]
+    if q > (available := len(row_labels(rows).unique())):
+        raise ValueError(
+            f"Cannot pick {q} points: {available} distinct candidates are in the domain and not "
+            "yet run or pending. Lower q or add candidates."
+        )
+    U = domain.to_unit(rows.to(feasible.taken))
+    apart = feasible.apart(U)
+    rows, U = rows[apart], U[apart]
+    labels = row_labels(rows)
+    picks = pick_greedily(
+        acqf, rows, q, lambda i: feasible.apart(U, U[i, None]) & (labels != labels[i])
+    )
+    if len(picks) < q:
+        raise feasible.no_room()
+    return rows[picks]
+
+
+def _from_grid(acqf: MICE, feasible: Feasible, q: int) -> Tensor:
+    grid = acqf.grid.to(feasible.dtype)
+    return _from_rows(acqf, grid[feasible.domain.contains(grid)], feasible, q)
+
+
+def _from_fresh_grids(
+    model: Model,
+    build: Callable[..., MICE],
+    feasible: Feasible,
+    q: int,
+    pending: Tensor | None,
+    seed: int,
+    keywords: dict[str, Any],
+) -> Tensor:
+    domain, size, picks = feasible.domain, keywords.pop("num_points", None), list[Tensor]()
+    runs = read_runs(model)
+    for i in range(q):
+        grid = draw_grid(domain, domain.from_unit(feasible.taken), size, seed + i)
+        if feasible.radius and not feasible.apart(domain.to_unit(grid)).any():
+            holes = feasible.holes[feasible.apart(feasible.holes)][:8]
+            grid = torch.cat([grid, domain.from_unit(holes)])
+        waiting = torch.cat([runs.taken(domain.dim, pending, made=False), *picks])
+        acqf = build(model, grid.to(feasible.dtype), X_pending=waiting, **keywords)
+        picks.append(_from_grid(acqf, feasible, 1))
+        feasible.take(picks[-1])
+    return torch.cat(picks)
