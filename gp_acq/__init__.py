@@ -1,20 +1,42 @@
 """Active learning with Gaussian processes: where to run next, and how precisely."""
 
 from gp_acq import information, kernels, problems
+from gp_acq.acquisition.alc import ALC
+from gp_acq.acquisition.alm import ALM
+from gp_acq.acquisition.imse import IMSE
+from gp_acq.acquisition.mice import MICE, MutualInformation
 from gp_acq.domains import Box, Normal, Pool, Region
 from gp_acq.models.fit import fit_model
 from gp_acq.models.gradient import GradientEnhancedGP
+from gp_acq.optim.constraints import gamma_constraints
+from gp_acq.optim.criteria import make_criterion
+from gp_acq.optim.design import optimal_design
+from gp_acq.optim.distances import fill_distance, separation_distance
 from gp_acq.optim.fekete import fekete_points
+from gp_acq.optim.select import select
+from gp_acq.optim.suggest import suggest
 
 __all__ = [
+    "ALC",
+    "ALM",
+    "IMSE",
+    "MICE",
     "Box",
     "GradientEnhancedGP",
+    "MutualInformation",
     "Normal",
     "Pool",
     "Region",
     "fekete_points",
+    "fill_distance",
     "fit_model",
+    "gamma_constraints",
     "information",
     "kernels",
+    "make_criterion",
+    "optimal_design",
     "problems",
+    "select",
+    "separation_distance",
+    "suggest",
 ]
