@@ -71,7 +71,7 @@ def unpack_product(kernel: Kernel, dims: Sequence[int]) -> tuple[Tensor | float,
     if has_formula_of(kernel, ConstantKernel):
         return scale * kernel.constant, []
     if has_formula_of(kernel, ProductKernel):
-        factors = []
+        factors: list[Factor] = []
         for part in kernel.kernels:
             part_scale, part_factors = unpack_product(part, dims)
             scale, factors = scale * part_scale, factors + part_factors
