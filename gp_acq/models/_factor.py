@@ -1,6 +1,6 @@
 """Factorizations of C = R + diag(ν), with the derivatives that the likelihood needs.
 
-Half of log det C + rᵀC⁻¹r has the derivative W = (C⁻¹ − aaᵀ) / 2 in C, where a = C⁻¹r.
+The derivative of log det C + rᵀC⁻¹r in C is C⁻¹ − aaᵀ, where a = C⁻¹r.
 """
 
 import torch
@@ -13,19 +13,18 @@ class DenseFactor:
     def __init__(self, matrix: Tensor, diagonal: Tensor) -> None:
         C = matrix.clone()
         C.diagonal().add_(diagonal)
-        self.L = torch.linalg.cholesky(C)
+        self.L = torch.linalg.cholesky(C.T)  # LAPACK's layout, which saves a transposition.
         self.log_det = 2 * float(self.L.diagonal().log().sum())
 
     def whiten(self, B: Tensor) -> Tensor:
         """A linear map of the `n x k` columns whose inner products are BᵀC⁻¹B."""
         return torch.linalg.solve_triangular(self.L, B, upper=False)
 
-    def derivatives(self, whitened: Tensor) -> tuple[Tensor, Tensor]:
-        """The derivatives in the matrix and in the diagonal, given the whitened residual r."""
+    def derivatives(self, whitened: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """a, and the derivatives in the matrix and in the diagonal, for the whitened r."""
         a = torch.linalg.solve_triangular(self.L.T, whitened[:, None], upper=True)[:, 0]
-        # The transpose of this symmetric matrix has the row-major layout of the kernel's.
-        W = torch.cholesky_inverse(self.L).T.addr_(a, a, beta=0.5, alpha=-0.5)
-        return W, W.diagonal().clone()
+        W = torch.cholesky_inverse(self.L).T.addr_(a, a, alpha=-1)
+        return a, W, W.diagonal().clone()
 
 
 class LowRankFactor:
@@ -49,9 +48,9 @@ class LowRankFactor:
         residual[: self.n] += B
         return residual
 
-    def derivatives(self, whitened: Tensor) -> tuple[Tensor, Tensor]:
-        """The derivatives in the root and in the diagonal, given the whitened residual r."""
+    def derivatives(self, whitened: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """a, and the derivatives in the root and in the diagonal, for the whitened r."""
         top, bottom = self.Q[: self.n] / self.std, self.Q[self.n :]  # The bottom is T⁻¹.
         a, root_a = whitened[: self.n] / self.std[:, 0], -whitened[self.n :]
         inverse_diagonal = self.std[:, 0] ** -2 - top.square().sum(1)
-        return top @ bottom.T - a.outer(root_a), (inverse_diagonal - a.square()) / 2
+        return a, 2 * (top @ bottom.T - a.outer(root_a)), inverse_diagonal - a.square()

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,13 +24,15 @@ from torch import Tensor
 _SHORTEST, _LONGEST = 1e-3, 1e4
 # Other parameters stay within this distance of their first value, on the scale of θ.
 _REACH = 15.0
+_MAX_TANGENTS = 32  # Each costs one more kernel matrix for each step.
 
 
 class Gram(NamedTuple):
     """R = `matrix` + diag(`diagonal`), where a `low_rank` matrix is given by its root.
 
     `scale` is the typical prior variance of each row, to which the nugget is relative.
-    `pullback` maps derivatives in the first three fields to a derivative in θ.
+    `pullback` maps derivatives in `matrix`, `diagonal` and log `scale` to one in θ, and
+    `tangents` maps a vector a to the columns (∂R/∂θ_i) a, where those are cheap.
     """
 
     matrix: Tensor
@@ -37,6 +40,7 @@ class Gram(NamedTuple):
     scale: Tensor
     low_rank: bool
     pullback: Callable[[Tensor, Tensor, Tensor], np.ndarray]
+    tangents: Callable[[Tensor], Tensor] | None = None
 
 
 class Family:
@@ -63,9 +67,14 @@ class Family:
         self.upper = self.centre + np.where(self.is_length, math.log(_LONGEST), _REACH)
         self.has_priors = any(True for _ in self.kernel.named_priors())
 
-    def read(self, kernel: Kernel) -> np.ndarray:
+    @cached_property
+    def low_rank(self) -> bool:
+        """Whether the kernel gives its matrix as a thin root and a diagonal."""
+        return self._evaluate(self.initial)[2]
+
+    def read(self, kernel: Kernel, prefix: str = "") -> np.ndarray:
         """θ for the values that `kernel` holds. Those it lacks are taken from our own kernel."""
-        theirs = {name: rest for name, *rest in kernel.named_parameters_and_constraints()}
+        theirs = {prefix + name: rest for name, *rest in kernel.named_parameters_and_constraints()}
         pieces = []
         for name, own, constraint in self.slots:
             raw, their_constraint = theirs.get(name, (own, constraint))
@@ -86,37 +95,53 @@ class Family:
 
     def gram(self, theta: np.ndarray) -> Gram:
         """The kernel matrix at θ."""
-        leaf = self.U.new_tensor(theta).requires_grad_()
-        values = self.write(leaf)
-        operator = self.kernel(self.U).evaluate_kernel()
-        root, diagonal = _split(operator)
-        if low_rank := root is not None and 0 < root.shape[1] < len(root):
-            matrix = root
-            variance = root.square().sum(1) + diagonal
-        else:
-            matrix, diagonal = to_dense(operator), self.U.new_zeros(operator.shape[0])
-            variance = matrix.diagonal()
+        matrix, diagonal, low_rank = self._evaluate(theta)
+        variance = diagonal + (matrix.square().sum(1) if low_rank else matrix.diagonal())
         scale = variance.view(len(self.U), -1).mean(0).repeat(len(self.U))
 
         def pullback(*derivatives: Tensor) -> np.ndarray:
-            parts = zip((matrix, diagonal, scale), derivatives, strict=True)
-            return self._chain(sum((a * b).sum() for a, b in parts), values, leaf)
+            parts = zip((matrix, diagonal, scale.log()), derivatives, strict=True)
+            return self._gradient(sum((a * b).sum() for a, b in parts), theta)
 
-        return Gram(matrix.detach(), diagonal.detach(), scale.detach(), low_rank, pullback)
+        @torch.no_grad()
+        def tangents(a: Tensor) -> Tensor:
+            def product(M: Tensor, D: Tensor, is_root: bool) -> Tensor:
+                return M @ (a @ M if is_root else a) + D * a
+
+            # These only shape the steps, so differences will do. Short ones drown in rounding.
+            moved = [product(*self._evaluate(row)) for row in theta + 0.05 * np.eye(len(theta))]
+            columns = torch.stack([product(matrix, diagonal, low_rank), *moved], dim=1)
+            return (columns[:, 1:] - columns[:, :1]) / 0.05
+
+        parts = matrix.detach(), diagonal.detach(), scale.detach()
+        return Gram(*parts, low_rank, pullback, tangents if len(theta) <= _MAX_TANGENTS else None)
+
+    def row_scales(self, theta: np.ndarray) -> Tensor:
+        """The typical prior variance of each of a run's rows."""
+        return self.gram(theta).scale.view(len(self.U), -1)[0]
 
     def own_priors(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus the log density of the priors that the kernel carries, and its gradient."""
-        leaf = self.U.new_tensor(theta).requires_grad_()
-        values = self.write(leaf)
+        self.write(self.U.new_tensor(theta))
         total = -sum(
             prior.log_prob(closure(module)).sum()
             for _, module, prior, closure, _ in self.kernel.named_priors()
         )
-        return float(total.detach()), self._chain(total, values, leaf)
+        return float(total.detach()), self._gradient(total, theta)
 
-    def _chain(self, total: Tensor, values: list[Tensor], leaf: Tensor) -> np.ndarray:
+    def _evaluate(self, theta: np.ndarray) -> tuple[Tensor, Tensor, bool]:
+        self.write(self.U.new_tensor(theta))
+        operator = self.kernel(self.U).evaluate_kernel()
+        root, diagonal = _split(operator)
+        if root is not None and 0 < root.shape[1] < len(root):
+            return root, diagonal, True
+        return to_dense(operator), torch.zeros_like(diagonal), False
+
+    def _gradient(self, total: Tensor, theta: np.ndarray) -> np.ndarray:
         if not total.requires_grad:
-            return np.zeros(len(leaf))
+            return np.zeros(len(theta))
+        leaf = self.U.new_tensor(theta).requires_grad_()
+        values = self.write(leaf)  # The graph reads the parameters, which may have moved since.
         raws = [raw for _, raw, _ in self.slots]
         by_raw = torch.autograd.grad(total, raws, materialize_grads=True)
         return torch.autograd.grad(values, leaf, by_raw)[0].cpu().numpy()
@@ -134,6 +159,8 @@ class Family:
 class StationaryFamily(Family):
     """RBF and Matérn kernels with their derivatives written out, which is several times faster."""
 
+    low_rank = False
+
     def __init__(self, kernel: Kernel, U: Tensor, extent: Tensor) -> None:
         super().__init__(kernel, U, extent)
         self.nu = getattr(kernel, "nu", math.inf)
@@ -147,6 +174,10 @@ class StationaryFamily(Family):
         constraint = kernel.raw_lengthscale_constraint
         free = kernel.raw_lengthscale.requires_grad and _is_positive(constraint)
         return free and kernel.active_dims is None and constraint.lower_bound == 0
+
+    def row_scales(self, theta: np.ndarray) -> Tensor:
+        """The prior variance, which is 1."""
+        return self.ones[:1]
 
     def gram(self, theta: np.ndarray) -> Gram:
         """The kernel matrix at θ, the log lengthscales."""
@@ -169,10 +200,19 @@ class StationaryFamily(Family):
 
         def pullback(W: Tensor, *_: Tensor) -> np.ndarray:
             M = W.mul_(slope).fill_diagonal_(0)
-            by_input = 2 * (M.sum(1) @ squares - (Z * (M @ Z)).sum(0)).cpu().numpy()
-            return by_input if len(theta) > 1 else by_input.sum(keepdims=True)
+            terms = 2 * (M.sum(1) @ squares - (Z * (M @ Z)).sum(0)).cpu().numpy()
+            return terms if len(theta) > 1 else terms.sum(keepdims=True)
 
-        return Gram(R, 0.0, self.ones, False, pullback)
+        def tangents(a: Tensor) -> Tensor:
+            # Σ_j slope_ij (z_ik − z_jk)² a_j, with the square expanded.
+            a, d = a[:, None], Z.shape[1]
+            plain, first, second = (slope @ torch.cat([a, a * Z, a * squares], 1)).split(
+                [1, d, d], 1
+            )
+            terms = second.addcmul_(squares, plain).addcmul_(Z, first, value=-2)
+            return terms if len(theta) > 1 else terms.sum(1, keepdim=True)
+
+        return Gram(R, 0.0, self.ones, False, pullback, tangents)
 
 
 def make_family(kernel: Kernel, U: Tensor, extent: Tensor) -> Family:

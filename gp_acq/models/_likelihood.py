@@ -1,7 +1,7 @@
 """The likelihood of a GP with its mean and variance profiled out (Zhu and Li, 5 to 7)."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,113 +10,136 @@ from torch import Tensor
 
 from gp_acq.models._factor import DenseFactor, LowRankFactor
 from gp_acq.models._families import Family
+from gp_acq.models._observations import Observations
 
 # Weak priors, which matter only while the runs are few. Log lengthscales spread around the
 # data's extent, and each factor e in the nugget has a small price, so noise must earn its place.
 _LENGTH_SPREAD = 1.5
 _NUGGET_PRICE = 0.1
 _LARGEST_NUGGET = 1e2
-
-
-@dataclass(frozen=True)
-class Observations:
-    """One output on its standardized scale. A run brings one row, or 1 + d with its gradient.
-
-    Attributes:
-        y: The observed rows.
-        trend: What a constant mean of 1 contributes to each row.
-        noise: The known noise variance of each row, or 0.
-        learned: `k x rows` indicators of the rows that share each of k learned nuggets.
-        floor: The smallest safe nugget, relative to the prior variance.
-    """
-
-    y: Tensor
-    trend: Tensor
-    noise: Tensor
-    learned: Tensor
-    floor: float
+_RETRIES = 5
+DF = 3
+SHIFT = 0
 
 
 class Estimate(NamedTuple):
-    """The loss at some parameters, and the mean, variance and rows' noise that go with them."""
+    """The loss at `x`, with the mean, the variance and the rows' noises that go with it.
 
+    `derivatives` returns the gradient and an approximate Hessian, if there is a cheap one.
+    """
+
+    x: np.ndarray
     loss: float
-    gradient: np.ndarray
     mean: float
     variance: float
     noise: Tensor
+    derivatives: Callable[[], tuple[np.ndarray, np.ndarray | None]]
 
 
 class Likelihood:
     """Minus the log posterior density of y ~ N(mean, σ² (R(θ) + diag ν)), up to a constant.
 
-    Its argument is θ, then the log of each learned nugget, then log σ² unless that is profiled
+    Its argument x is θ, then the log of each learned nugget, then log σ² unless that is profiled
     out. It cannot be when a noise is known, or when the kernel has its `own_scale`.
     """
 
-    def __init__(self, family: Family, data: Observations, own_scale: bool = False) -> None:
-        self.family, self.data = family, data
+    def __init__(
+        self, family: Family, data: Observations, *, own_scale: bool = False, profile: bool = True
+    ) -> None:
+        self.family, self.data, self.own_scale = family, data, own_scale
         self.columns = torch.stack([data.trend, data.y], dim=1)
-        self.profiled = not own_scale and not data.noise.any()
-        self.is_fixed = 1 - data.learned.sum(0)
+        self.profiled = profile and not own_scale and not data.noise.any()
+        self.floor = data.floor(family.low_rank)
+        self.fixed_nugget = self.floor * (1 - data.learned.sum(0))
         p, k = len(family.centre), len(data.learned)
         self.theta, self.nuggets = slice(p), slice(p, p + k)
         reach = [] if self.profiled else [0.0 if own_scale else 25.0]
-        self.lower = np.r_[family.lower, [math.log(data.floor)] * k, np.negative(reach)]
-        self.upper = np.r_[family.upper, [math.log(_LARGEST_NUGGET)] * k, reach]
+        self.lower = np.array([*family.lower, *[math.log(self.floor)] * k, *np.negative(reach)])
+        self.upper = np.array([*family.upper, *[math.log(_LARGEST_NUGGET)] * k, *reach])
 
-    def pack(self, theta: np.ndarray, nugget: float, variance: float = 1.0) -> np.ndarray:
-        """The argument for these values, moved inside the bounds."""
+    def pack(
+        self, theta: np.ndarray, nugget: float | np.ndarray, variance: float = 1.0
+    ) -> np.ndarray:
+        """The x for these values, moved inside the bounds."""
         x = np.full(len(self.lower), math.log(variance))
-        x[self.theta], x[self.nuggets] = theta, math.log(max(nugget, self.data.floor))
+        x[self.theta], x[self.nuggets] = theta, np.log(np.maximum(nugget, self.floor))
         return x.clip(self.lower, self.upper)
 
-    def __call__(self, x: np.ndarray, gradient: bool = True) -> Estimate:
-        """Evaluate at `x`. The loss is infinite where the matrix cannot be factored."""
-        data, n = self.data, len(self.data.y)
+    def __call__(self, x: np.ndarray) -> Estimate | None:
+        """Evaluate at `x`. Returns None where the kernel's matrix is not positive definite."""
+        data, n = self.data, self.columns.shape[0]
         gram = self.family.gram(x[self.theta])
-        nuggets = np.exp(x[self.nuggets])
-        relative = data.y.new_tensor(nuggets) @ data.learned + data.floor * self.is_fixed
-        nu = nugget = relative * gram.scale
-        if not self.profiled:
-            variance = math.exp(x[-1])
-            nu = nugget.maximum(data.noise / variance)
-        try:
-            factor = (LowRankFactor if gram.low_rank else DenseFactor)(
-                gram.matrix, gram.diagonal + nu
-            )
-        except torch.linalg.LinAlgError:
-            return Estimate(math.inf, np.zeros_like(x), 0.0, 1.0, nu)
+        variance = 1.0 if self.profiled else math.exp(x[-1])
+        relative = self.fixed_nugget.addmv(
+            data.learned.T, data.y.new_tensor(np.exp(x[self.nuggets]))
+        )
+        for retry in range(_RETRIES):  # Some kernels round worse than the floor allows for.
+            nugget = relative * gram.scale
+            nu = nugget if self.profiled else nugget.maximum(data.noise / variance)
+            try:
+                factor = (LowRankFactor if gram.low_rank else DenseFactor)(
+                    gram.matrix, nu + gram.diagonal
+                )
+                break
+            except torch.linalg.LinAlgError:
+                relative = relative.clamp_min(self.floor * 10 ** (retry + 1))
+        else:
+            return None
 
-        trend, y = factor.whiten(self.columns).T
-        mean = float(trend @ y / (trend @ trend))
-        residual = y - mean * trend
+        whitened = factor.whiten(self.columns)
+        trend, y = whitened.unbind(1)
+        weight, projection = (trend @ whitened).tolist()
+        mean = projection / weight
+        residual = y.sub(trend, alpha=mean)
         misfit = float(residual @ residual)
-        if self.profiled:
-            variance = misfit / n if misfit > 0 else 1.0
-        loss, slope = self._prior(x)
-        loss += (factor.log_det + n * math.log(variance) + misfit / variance) / 2
+        if self.profiled and misfit > 0:
+            variance = misfit / n
+        prior, prior_slope, prior_curvature = self._prior(x)
+        loss = prior + (factor.log_det + n * math.log(variance) + misfit / variance) / 2
 
-        if gradient:
-            by_matrix, by_diagonal = factor.derivatives(residual / math.sqrt(variance))
-            by_nugget = by_diagonal if self.profiled else by_diagonal * (nu == nugget)
-            slope[self.theta] += gram.pullback(by_matrix, by_diagonal, by_nugget * relative)
-            slope[self.nuggets] += (data.learned @ (by_nugget * nugget)).cpu().numpy()
+        def derivatives() -> tuple[np.ndarray, np.ndarray | None]:
+            r = residual / math.sqrt(variance)
+            a, by_matrix, by_diagonal = factor.derivatives(r)
+            free = nugget if self.profiled else nugget * (nu == nugget)
+            by_nugget = by_diagonal * free
+            slope = np.empty_like(x)
+            slope[self.theta] = gram.pullback(by_matrix, by_diagonal, by_nugget)
+            slope[self.nuggets] = (data.learned @ by_nugget).tolist()
             if not self.profiled:
-                slope[-1] = (n - misfit / variance) / 2 - float((by_diagonal - by_nugget) @ nu)
-        if not (math.isfinite(loss) and np.isfinite(slope).all()):
-            loss, slope = math.inf, np.zeros_like(x)
-        return Estimate(loss, slope, mean, variance, variance * nu)
+                slope[-1] = n - misfit / variance - float(by_diagonal @ (nu - free))
+            slope = slope / 2 + prior_slope
+            if gram.tangents is None:
+                return slope, None
+            # The average information, ½ (∂C a)ᵀ C⁻¹ (∂C a), needs no further O(n³) work.
+            columns = [gram.tangents(a), (data.learned * (free * a)).T]
+            if not self.profiled:
+                columns.append(((free - nu) * a)[:, None])
+            V = factor.whiten(torch.cat(columns, dim=1))
+            if not self.profiled:
+                V[:, -1] += r
+            V = torch.cat([V, r[:, None]], dim=1)
+            products = (V.T @ V).cpu().numpy()
+            information, shared = products[:-1, :-1], products[-1, :-1]
+            if self.profiled:
+                information = information - np.outer(shared, shared) / n
+            return slope, information / 2 + np.diag(prior_curvature)
 
-    def _prior(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        family, slope = self.family, np.zeros_like(x)
+        if not math.isfinite(loss):
+            return None
+        return Estimate(x, loss, mean, variance, variance * nu, derivatives)
+
+    def _prior(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Minus the log prior, its gradient, and a positive stand-in for its Hessian's diagonal."""
+        family, slope, curvature = self.family, np.zeros(len(x)), np.zeros(len(x))
         if family.has_priors:
             loss, slope[self.theta] = family.own_priors(x[self.theta])
         else:
-            z = family.is_length * (x[self.theta] - family.centre) / _LENGTH_SPREAD
             # Student's tails let the lengthscale of an inert input grow at little cost.
-            loss = 2 * float(np.log1p(z**2 / 3).sum())
-            slope[self.theta] = 4 * z / (3 + z**2) / _LENGTH_SPREAD
-        nuggets = np.exp(x[self.nuggets])
+            z = family.is_length * (x[self.theta] - family.centre - SHIFT)
+            spread = DF * _LENGTH_SPREAD**2
+            loss = (DF + 1) / 2 * float(np.log1p(z * z / spread).sum())
+            curvature[self.theta] = (DF + 1) / (spread + z * z)
+            slope[self.theta] = z * curvature[self.theta]
+        curvature[self.nuggets] = nuggets = np.exp(x[self.nuggets])
         slope[self.nuggets] = _NUGGET_PRICE + nuggets
-        return loss + float((_NUGGET_PRICE * x[self.nuggets] + nuggets).sum()), slope
+        return loss + float((_NUGGET_PRICE * x[self.nuggets] + nuggets).sum()), slope, curvature

@@ -1,51 +1,55 @@
-"""Finding the best hyperparameters: a scan for starts, then guarded descents."""
+"""Where descents start, and which of their ends wins."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
-from scipy.optimize import minimize
 
+from gp_acq.models._descent import descend
+from gp_acq.models._families import StationaryFamily
 from gp_acq.models._likelihood import Estimate, Likelihood
 
-
-class Optimum(NamedTuple):
-    """The end of a descent."""
-
-    likelihood: Likelihood
-    x: np.ndarray
-    estimate: Estimate
+# A descent is begun only from a start whose loss is within this of the best optimum so far. With
+# few runs, where modes are many and descents cheap, that is every start.
+_MARGIN = 30.0
 
 
-def search(likelihood: Likelihood, warm: np.ndarray | None, restarts: int, rng) -> Optimum:
-    """The best optimum found from `warm`, or else from the best few of a scan."""
-    if warm is not None:
-        return descend(likelihood, warm)
-    family = likelihood.family
-    starts = [
-        likelihood.pack(family.centre + shift * family.is_length, nugget)
-        for shift in (-2.5, -1.5, -0.5, 0.5)
-        for nugget in (0.0, 1e-5, 1e-2)
-    ]
-    starts.sort(key=lambda x: likelihood(x, gradient=False).loss)
-    return min((descend(likelihood, x) for x in starts[:restarts]), key=lambda o: o.estimate.loss)
-
-
-def descend(likelihood: Likelihood, start: np.ndarray) -> Optimum:
-    """Run L-BFGS-B from `start`."""
-    best = Optimum(likelihood, start, likelihood(start))
-    if len(start) == 0 or math.isinf(best.estimate.loss):
-        return best
-    scale = max(1.0, float(np.linalg.norm(best.estimate.gradient)))
-
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best
-        estimate = likelihood(x)
-        if estimate.loss < best.estimate.loss:
-            best = Optimum(likelihood, x.copy(), estimate)
-        return min(estimate.loss, best.estimate.loss + 1e4) / scale, estimate.gradient / scale
-
-    bounds = list(zip(likelihood.lower, likelihood.upper, strict=True))
-    options = {"maxiter": 100, "ftol": 1e-6, "gtol": 1e-2 / scale, "maxls": 6}
-    minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+def search(
+    likelihood: Likelihood, starts: Iterable[np.ndarray], margin: float = _MARGIN
+) -> Estimate | None:
+    """The best end of the descents from the first start, and from others that look promising."""
+    best = None
+    for x in starts:
+        start = likelihood(x)
+        if start is not None and (best is None or start.loss < best.loss + margin):
+            end = descend(likelihood, start)
+            best = end if best is None or end.loss < best.loss else best
     return best
+
+
+def cold_starts(likelihood: Likelihood) -> list[np.ndarray]:
+    """Starts that need no earlier fit, the most dependable first.
+
+    That one has a lengthscale near the spacing of the runs, and some noise. From longer
+    lengthscales, a descent takes fine structure for noise. From a tiny nugget, it interpolates
+    real noise, since the gradient in the log of the nugget has vanished.
+    """
+    family = likelihood.family
+    n, d = family.U.shape
+    short, long = math.log(0.8) - math.log(n) / d, math.log(0.7 * math.sqrt(d))
+    rungs = [(short, 3e-2), (short, 1e-9), ((short + long) / 2, 1e-9)]
+    if not isinstance(family, StationaryFamily):
+        # Another kernel's lengthscale may mean less: Wendland's is the radius of its support.
+        rungs += [(short + 1.5, 3e-2), (long + 1.5, 1e-9)]
+    pairs = [(family.centre + shift * family.is_length, nugget) for shift, nugget in rungs]
+    starts = [likelihood.pack(*pair) for pair in [*pairs, (family.initial, 1e-3)]]
+    return list({x.tobytes(): x for x in starts}.values())
+
+
+def random_starts(likelihood: Likelihood, count: int, seed: int) -> list[np.ndarray]:
+    """Starts scattered around the dependable one, with nuggets of any size."""
+    family, rng = likelihood.family, np.random.default_rng(seed)
+    centre = cold_starts(likelihood)[0][likelihood.theta] + family.is_length
+    return [
+        likelihood.pack(rng.normal(centre, 1.0), 10 ** rng.uniform(-9, -1)) for _ in range(count)
+    ]

@@ -1,0 +1,127 @@
+"""Between fitted values and BoTorch models, in both directions."""
+
+from typing import Any, NamedTuple
+
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.model import Model
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from linear_operator import to_dense
+from torch import Tensor
+
+from gp_acq.kernels.gradient import GradientKernel
+from gp_acq.models._observations import Observations
+from gp_acq.models.gradient import GradientEnhancedGP
+
+
+class Hyperparameters(NamedTuple):
+    """A GP prior and its noise, on the standardized scale."""
+
+    kernel: Kernel  # Of the value, with or without a gradient.
+    variance: float | None  # The kernel's multiplier. None if it has a scale of its own.
+    mean: float
+    noise: Tensor  # One variance for each kind of row, or for each row of each run.
+
+
+def unwrap(kernel: Kernel) -> tuple[Kernel, float | None]:
+    """Split off the scale that a fit may profile out. One that the user has a say in stays."""
+    if isinstance(kernel, GradientKernel):
+        kernel = kernel.base_kernel
+    if not isinstance(kernel, ScaleKernel):
+        return kernel, 1.0
+    plain = (
+        type(kernel) is ScaleKernel
+        and kernel.raw_outputscale.requires_grad
+        and isinstance(kernel.raw_outputscale_constraint, Positive)
+        and not hasattr(kernel, "outputscale_prior")
+        and (kernel.active_dims is None or kernel.base_kernel.active_dims is not None)
+    )
+    return (kernel.base_kernel, kernel.outputscale.item()) if plain else (kernel, None)
+
+
+@torch.no_grad()
+def read(model: Any, data: Observations) -> Hyperparameters:
+    """The hyperparameters of an earlier `model`, moved to the standardized scale of `data`."""
+    transform = getattr(model, "outcome_transform", None)
+    offset, std = (float(getattr(transform, *pair)) for pair in (("means", 0), ("stdvs", 1)))
+    ratio = std / data.std
+    kernel, variance = unwrap(model.covar_module)
+    mean = offset + std * float(getattr(model.mean_module, "constant", 0))
+    if isinstance(model, GradientEnhancedGP):
+        noise = model.likelihood.variances(len(model.train_inputs[0])).mean(0)
+    else:
+        noise = model.likelihood.noise.mean().view(1)
+    # Gradients that the earlier model did not have start without noise.
+    noise = torch.cat([noise.to(data.y), data.y.new_zeros(len(data.learns))])[: len(data.learns)]
+    return Hyperparameters(
+        kernel,
+        None if variance is None else variance * ratio**2,
+        (mean - float(data.standardize.means)) / data.std,
+        noise * ratio**2,
+    )
+
+
+def assemble(fitted: Hyperparameters, data: Observations, low_rank: bool) -> Model:
+    """The model of `data` with the `fitted` values. It takes over their kernel."""
+    X, Y, dY, known = data.output
+    kernel = fitted.kernel
+    if fitted.variance is not None:
+        kernel = ScaleKernel(kernel)
+        _set(kernel, "outputscale", data.y.new_tensor(fitted.variance))
+    if X.dtype != data.U.dtype:
+        kernel.to(X)
+    noise = fitted.noise.view(len(data.U), -1)[data.source].to(X)
+    floor = data.floor(low_rank)
+    if not low_rank and noise.min() < 1e3 * floor * (fitted.variance or torch.inf):
+        joint = kernel if dY is None else GradientKernel(kernel)
+        noise = _safe_noise(joint, data.U.to(X)[data.source], noise, floor)
+
+    by_run = known is not None and known.ndim == 1
+    parts = {
+        "covar_module": kernel,
+        "input_transform": data.normalize,
+        "outcome_transform": data.standardize,
+    }
+    if dY is None:
+        if by_run:
+            likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(Y[:, 0]))
+            likelihood.noise = noise[:, 0]  # The constructor would round it up to 1e-6.
+        else:
+            likelihood = GaussianLikelihood(noise_constraint=Positive())
+            _set(likelihood.noise_covar, "noise", noise[0], learned=known is None)
+        model = SingleTaskGP(X, Y, likelihood=likelihood, **parts)
+    else:
+        model = GradientEnhancedGP(
+            X, Y, dY, noise[:, :1] * data.std**2 if by_run else None, **parts
+        )
+        groups = [(model.likelihood.gradients, noise[0, 1:], data.learns[1])]
+        groups += [] if by_run else [(model.likelihood.values, noise[0, :1], known is None)]
+        for module, values, learned in groups:
+            module.register_constraint("raw_noise", Positive().to(X))
+            _set(module, "noise", values, learned)
+    model.mean_module.raw_constant.data.fill_(fitted.mean)
+    return model.eval()
+
+
+def _set(module: Any, name: str, value: Tensor, learned: bool = True) -> None:
+    """Set a constrained parameter. GPyTorch's own setters round to the default dtype."""
+    raw = getattr(module, f"raw_{name}")
+    raw.data = getattr(module, f"raw_{name}_constraint").inverse_transform(value).view(raw.shape)
+    raw.requires_grad_(learned)
+
+
+@torch.no_grad()
+def _safe_noise(kernel: Kernel, U: Tensor, noise: Tensor, floor: float) -> Tensor:
+    """Raise the `n x rows` noise until the model's own matrix can be factored with half of it.
+
+    GPyTorch expands squared distances, so its rounding grows as the lengthscale shrinks. When a
+    factorization fails it adds 1e-8 or more, which is far more than is needed.
+    """
+    K = to_dense(kernel(U))
+    scale = K.diagonal().view_as(noise).mean(0)
+    while floor < 1 and torch.linalg.cholesky_ex(K + (noise.flatten() / 2).diag()).info > 0:
+        floor *= 4
+        noise = noise.maximum(floor * scale)
+    return noise

@@ -1,0 +1,146 @@
+"""The data of a fit: checked, split by output, and scaled."""
+
+from typing import Any, NamedTuple
+
+import torch
+from botorch.models.transforms import Normalize, Standardize
+from torch import Tensor
+
+from gp_acq._checks import as_tensor, working_dtype
+from gp_acq.domains import Domain, Normal, row_labels
+
+
+class Output(NamedTuple):
+    """The runs of one output, in the user's units."""
+
+    X: Tensor  # n x d
+    Y: Tensor  # n x 1
+    dY: Tensor | None  # n x d
+    noise: Tensor | None  # None if it is learned, a scalar, or n variances
+
+    def is_constant(self) -> bool:
+        """Whether the runs show no variation beyond rounding."""
+        flat = self.dY is None or not self.dY.any()
+        return flat and float(self.Y.max() - self.Y.min()) <= _rounding(self.Y)
+
+
+def split_outputs(X: Tensor, Y: Any, dY: Any, noise: Any) -> list[Output]:
+    """Check `fit_model`'s data against the `n x d` inputs, and give each output its own."""
+    n, d = X.shape
+    Y = as_tensor(Y, "Y", like=X).detach()
+    if Y.ndim not in (1, 2) or len(Y) != n or Y.numel() == 0:
+        raise ValueError(
+            f"Y must have shape ({n},) or ({n}, m), one row for each row of X, "
+            f"but has shape {tuple(Y.shape)}."
+        )
+    Y = Y.reshape(n, -1)
+    m = Y.shape[1]
+    gradients = noises = [None] * m
+    if dY is not None:
+        dY = as_tensor(dY, "dY", like=X).detach()
+        if dY.shape != (n, m, d) and (m > 1 or dY.shape != (n, d)):
+            raise ValueError(
+                f"dY must have shape {(n, d) if m == 1 else (n, m, d)}, a gradient for each "
+                f"entry of Y, but has shape {tuple(dY.shape)}."
+            )
+        gradients = dY.reshape(n, m, d).unbind(1)
+    if noise is not None:
+        noise = as_tensor(noise, "noise", like=X).detach()
+        if noise.shape not in ((), (1,), (n,), (n, 1), (n, m), (1, m)):
+            raise ValueError(
+                f"noise must be None, a number, or have shape ({n},), ({n}, {m}) or (1, {m}), "
+                f"but has shape {tuple(noise.shape)}."
+            )
+        if (noise < 0).any():
+            raise ValueError("noise is a variance, and must not be negative.")
+        rows = noise.reshape(len(noise) if noise.ndim else 1, -1).expand(-1, m)
+        noises = (rows if noise.ndim and len(rows) == n else rows[0]).unbind(-1)
+    return [Output(X, Y[:, j : j + 1], gradients[j], noises[j]) for j in range(m)]
+
+
+def input_box(domain: Domain, like: Tensor) -> Tensor:
+    """The `2 x d` inputs that the kernel sees as 0 and 1."""
+    lower, upper = domain.bounds.to(like)
+    if isinstance(domain, Normal):
+        lower, upper = domain.mean.to(like), (domain.mean + domain.std).to(like)
+    return torch.stack([lower, torch.where(upper > lower, upper, lower + 1 + lower.abs())])
+
+
+class Observations:
+    """One output as its model will see it. A run brings one row, or 1 + d with its gradient.
+
+    Attributes:
+        U: The scaled inputs, less runs that repeat another exactly.
+        extent: Their `d` ranges.
+        y: The standardized rows.
+        trend: What a constant mean of 1 contributes to each row.
+        noise: The known noise variance of each row, or 0.
+        learned: `k x rows` indicators of the rows that share each of k learned nuggets.
+        source: For each of the output's runs, the row of `U` that stands for it.
+    """
+
+    def __init__(self, output: Output, box: Tensor | None) -> None:
+        X, Y, dY, noise = self.output = output
+        self.normalize = None if box is None else Normalize(X.shape[1], bounds=box)
+        self.standardize = Standardize(1, min_stdv=_rounding(Y))
+        rows = self.standardize(Y)[0]
+        self.std = float(self.standardize.stdvs)
+        if dY is not None:
+            rows = torch.cat([rows, dY * (1 if box is None else box[1] - box[0]) / self.std], 1)
+        variances = rows.new_zeros(rows.shape, dtype=working_dtype(X.device))
+        if noise is not None:
+            variances[:, 0] = noise.to(variances) / self.std**2
+
+        kept, self.source = _distinct_runs(X, rows, None if noise is None else variances[:, 0])
+        self.U = (X if box is None else (X - box[0]) / (box[1] - box[0]))[kept].to(variances)
+        self.y, self.noise = rows[kept].flatten().to(variances), variances[kept].flatten()
+        extent = self.U.amax(0) - self.U.amin(0)
+        self.extent = extent.where(extent > 0, 1.0) if box is None else extent.clamp_min(0.1)
+
+        kinds = torch.eye(rows.shape[1], dtype=self.y.dtype, device=X.device).repeat(1, len(kept))
+        self.trend = kinds[0]
+        # The gradients' noise is learned too, unless the values are known to be exact.
+        self.learns = [noise is None, *[noise is None or bool(noise.any())] * (len(kinds) - 1)]
+        self.learned = kinds[self.learns]
+
+    def floor(self, low_rank: bool) -> float:
+        """The smallest safe nugget, relative to the prior variance.
+
+        Rounding the entries of a kernel matrix moves its eigenvalues by up to n ε.
+        """
+        n, eps = len(self.y), torch.finfo(self.output.X.dtype).eps
+        if low_rank:  # These predict by normal equations, in float64.
+            return max(1e-12 * n, 400 * eps)
+        return 4 * eps * max(n, 100)
+
+
+def _rounding(Y: Tensor) -> float:
+    info = torch.finfo(Y.dtype)
+    return 2 * info.eps * float(Y.abs().max()) + info.tiny**0.5
+
+
+def _distinct_runs(X: Tensor, rows: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The runs to fit to, and for each run the position of the one that stands for it.
+
+    Exact repeats of a deterministic run say nothing new, but the likelihood would reward them
+    with a smaller variance. Replicates that differ anywhere show noise, so all of those count.
+    """
+    runs = torch.arange(len(X), device=X.device)
+    if len(X[:, 0].unique()) == len(X):
+        return runs, runs
+    labels = row_labels(X)
+    if noise is not None:
+        labels = labels.where(noise == 0, len(X) + runs).unique(return_inverse=True)[1]
+    first = runs[: int(labels.max()) + 1].scatter_reduce(
+        0, labels, runs, "amin", include_self=False
+    )
+    gaps = (rows - rows[first[labels]]).abs().amax(1)
+    if gaps.max() <= torch.finfo(X.dtype).eps ** 0.5:
+        return first, labels
+    if noise is not None:
+        run = int(gaps.argmax())
+        raise ValueError(
+            f"Runs {int(first[labels[run]])} and {run} have the same inputs and different "
+            "results, but their noise is given as 0. Pass noise=None to learn it, or remove one."
+        )
+    return runs, runs
