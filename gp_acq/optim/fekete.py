@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +17,8 @@ from gp_acq._checks import as_count, as_number, as_points, as_weights, working_d
 from gp_acq.domains import among, row_labels
 from gp_acq.kernels.gradient import GradientKernel
 
-_SHORTLIST = 16  # One candidate in this many makes the shortlist.
-_ROUND_ENTRIES = 2**22  # Bounds the kernel values that are held at once.
+_SHORTLIST = 32  # One candidate in this many makes the shortlist.
+_PART_ENTRIES = 2**19  # Kernel values computed at a time, so that they stay in the cache.
 _FIRST_ENTRIES = 2**27  # A larger factor is allocated by doubling, as the rank may come early.
 
 
@@ -98,7 +99,7 @@ def _round(rest: "_Schur", n: int) -> list[int]:
     size = max(M // _SHORTLIST, 256)
     outsider = scores[size] if size < M else -math.inf
     rows = order[:size].sort().values
-    n = min(n, max(_ROUND_ENTRIES // (M * p * p), 1))
+    n = min(n, size)
     short, start = rest.subset(rows, room=n * p), rest.rank
     picks: list[int] = []
     for _ in range(n):
@@ -156,7 +157,9 @@ class _Schur:
         L, order, rank, _ = dpstrf((K / std / std[:, None]).numpy(), tol=rtol, lower=1)
         rows = torch.from_numpy(order[:rank] - 1).long()
         L = std[rows, None] * torch.from_numpy(L[:rank, :rank])
-        self._append(L.to(existing), self.kernel(existing, self.points).to_dense()[rows])
+        self._append(
+            L.to(existing), lambda part: self.kernel(existing, self.points[part]).to_dense()[rows]
+        )
 
     def scores(self) -> Tensor:
         """The `M` weighted log-determinants of the blocks, or −∞ for a point that is spent."""
@@ -182,18 +185,29 @@ class _Schur:
 
     def eliminate(self, rows: Tensor, L: Tensor) -> None:
         """Add the points `rows` to the design. `L` is the Cholesky factor of their block."""
-        K = self.kernel(self.points[rows], self.points).to_dense()
-        self._append(L, K.addmm(self.columns(rows).T, self.V[: self.rank].flatten(1), alpha=-1))
+        chosen, W = self.points[rows], self.columns(rows).T
+
+        def covariance(part: slice) -> Tensor:
+            K = self.kernel(chosen, self.points[part]).to_dense()
+            return K.addmm(W, self.V[: self.rank, part].flatten(1), alpha=-1)
+
+        self._append(L, covariance)
         # Rounding in a rough kernel can leave a copy of a chosen point with some variance.
         self.log_weights[torch.isin(self.labels, self.labels[rows])] = -math.inf
 
-    def _append(self, L: Tensor, covariance: Tensor) -> None:
+    def _append(self, L: Tensor, covariance: Callable[[slice], Tensor]) -> None:
+        """Extend V by L⁻¹ times the new rows' covariance with the points, part by part."""
+        M, p = self.floor.shape
         self.reserve(self.rank + len(L))
-        new = self.V[self.rank : self.rank + len(L)]
-        torch.linalg.solve_triangular(L, covariance, upper=False, out=new.flatten(1))
+        step = max(_PART_ENTRIES // max(len(L) * p, 1), 256)
+        for part in (slice(i, i + step) for i in range(0, M, step)):
+            # Solving from the right suits LAPACK's layout, and saves two transpositions.
+            new = torch.linalg.solve_triangular(L.T, covariance(part).T, upper=True, left=False)
+            new = new.T.unflatten(1, (-1, p))
+            self.V[self.rank : self.rank + len(L), part] = new
+            for row in range(p):
+                self.blocks[part, row] -= (new[:, :, row, None] * new).sum(0)
         self.rank += len(L)
-        for row in range(new.shape[2]):
-            self.blocks[:, row] -= (new[:, :, row, None] * new).sum(0)
 
 
 def _prepare(kernel: Kernel, points: Tensor, gradients: bool) -> Kernel:
