@@ -11,7 +11,14 @@ from gp_acq.domains import Domain
 
 
 def make_imse(
-    model: Model, measure: Domain, integrator: str, *, planned: int, seed: int, **keywords: Any
+    model: Model,
+    measure: Domain,
+    integrator: str,
+    *,
+    planned: int,
+    seed: int,
+    bounds: Any = None,
+    **keywords: Any,
 ) -> Criterion:
     """IMSE under `measure`, accurate for the model's design and `planned` more runs."""
     check_choice(integrator, "integrator", ("auto", "sample"))
