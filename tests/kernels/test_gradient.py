@@ -15,6 +15,7 @@ from scipy.special import gamma, kv
 from torch.testing import assert_close
 
 from gp_acq.kernels import GeneralMaternKernel, GradientKernel, WendlandKernel
+from tests.kernels.contract import KernelContract, points
 
 ELL = torch.tensor([0.7, 1.9, 1.2], dtype=torch.float64)
 X, Z = torch.rand(2, 4, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -160,3 +161,19 @@ def test_refuses_the_wrong_number_of_inputs():
         GradientKernel(make(RBFKernel))(X[:, :2]).to_dense()
     with pytest.raises(ValueError, match="mu"):
         GradientKernel(WendlandKernel(1, 2))(X).to_dense()
+
+
+class TestContract(KernelContract):
+    def make(self, **options):
+        return GradientKernel(MaternKernel(2.5, **options))
+
+    def rows_per_point(self, d):
+        return d + 1
+
+    def test_active_dims_select_columns(self, kernel):
+        """The other inputs keep their rows, which are 0."""
+        active, X = self.build(ard_num_dims=3, active_dims=(4, 0, 2)), points(5, 6)
+        blocks, used = active(X).to_dense().reshape(5, 7, 5, 7), [0, 5, 1, 3]
+        expected = kernel(X[:, [4, 0, 2]]).to_dense()
+        assert_close(blocks[:, used][..., used].reshape(20, 20), expected)
+        assert not blocks[:, [2, 4, 6]].any()
