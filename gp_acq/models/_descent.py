@@ -9,7 +9,8 @@ import numpy as np
 
 from gp_acq.models._likelihood import Estimate, Likelihood
 
-_TOLERANCE = 0.01  # In log likelihood. The data cannot tell apart fits that are this close.
+# In log likelihood, for each parameter. Chance alone moves the maximum by 1/2 for each.
+_TOLERANCE = 0.01
 _MAX_STEPS = 200
 _RADIUS, _NUGGET_RADIUS = 2.0, 5.0  # The longest step, on the logarithmic scale.
 
@@ -20,7 +21,7 @@ def descend(likelihood: Likelihood, here: Estimate) -> Estimate:
     radius = np.full(len(lower), _RADIUS)
     radius[likelihood.nuggets] = _NUGGET_RADIUS
     secants: list[tuple[np.ndarray, np.ndarray]] = []
-    last = None
+    last, tolerance = None, _TOLERANCE * len(radius)
     for _ in range(_MAX_STEPS):
         slope, curvature = here.derivatives()
         if not np.isfinite(slope).all():
@@ -35,14 +36,12 @@ def descend(likelihood: Likelihood, here: Estimate) -> Estimate:
         # This damping holds each coordinate's step to about its radius, and fades at an optimum.
         curvature = curvature + np.diag(np.abs(slope) / radius + 1e-6)
         step = _newton_step(slope, curvature, lower - here.x, upper - here.x)
-        step /= np.max(np.abs(step) / radius, initial=1.0)
-        while -slope @ step > 2 * _TOLERANCE:
+        step /= (np.abs(step) / radius).max(initial=1.0)
+        while -slope @ step > 2 * tolerance:
             there = likelihood((here.x + step).clip(lower, upper))
             if there is not None and there.loss < here.loss:
                 break
             step /= 3
-            if np.abs(step).max() < 0.01:  # At a tiny nugget, rounding hides what is left to gain.
-                return here
         else:
             break
         here = there

@@ -32,7 +32,7 @@ class Gram(NamedTuple):
 
     `scale` is the typical prior variance of each row, to which the nugget is relative.
     `pullback` maps derivatives in `matrix`, `diagonal` and log `scale` to one in θ, and
-    `tangents` maps a vector a to the columns (∂R/∂θ_i) a, where those are cheap.
+    `tangents` maps a vector a, with the derivative in `diagonal`, to the columns (∂R/∂θ_i) a.
     """
 
     matrix: Tensor
@@ -40,7 +40,7 @@ class Gram(NamedTuple):
     scale: Tensor
     low_rank: bool
     pullback: Callable[[Tensor, Tensor, Tensor], np.ndarray]
-    tangents: Callable[[Tensor], Tensor] | None = None
+    tangents: Callable[[Tensor, Tensor], Tensor] | None = None
 
 
 class Family:
@@ -66,6 +66,11 @@ class Family:
         self.lower = self.centre + np.where(self.is_length, math.log(_SHORTEST), -_REACH)
         self.upper = self.centre + np.where(self.is_length, math.log(_LONGEST), _REACH)
         self.has_priors = any(True for _ in self.kernel.named_priors())
+
+    @property
+    def needs_autograd(self) -> bool:
+        """Whether `gram` or `own_priors` builds a graph."""
+        return self.has_priors or not isinstance(self, StationaryFamily)
 
     @cached_property
     def low_rank(self) -> bool:
@@ -104,14 +109,17 @@ class Family:
             return self._gradient(sum((a * b).sum() for a, b in parts), theta)
 
         @torch.no_grad()
-        def tangents(a: Tensor) -> Tensor:
+        def tangents(a: Tensor, by_diagonal: Tensor) -> Tensor:
             def product(M: Tensor, D: Tensor, is_root: bool) -> Tensor:
                 return M @ (a @ M if is_root else a) + D * a
 
-            # These only shape the steps, so differences will do. Short ones drown in rounding.
-            moved = [product(*self._evaluate(row)) for row in theta + 0.05 * np.eye(len(theta))]
+            # These only shape the steps, so differences will do. The worse the conditioning,
+            # the longer they must be to stand out from rounding.
+            rounding = torch.finfo(a.dtype).eps * float((by_diagonal * scale).abs().max())
+            h = min(max(20 * rounding, 1e-5), 0.05)
+            moved = [product(*self._evaluate(row)) for row in theta + h * np.eye(len(theta))]
             columns = torch.stack([product(matrix, diagonal, low_rank), *moved], dim=1)
-            return (columns[:, 1:] - columns[:, :1]) / 0.05
+            return (columns[:, 1:] - columns[:, :1]) / h
 
         parts = matrix.detach(), diagonal.detach(), scale.detach()
         return Gram(*parts, low_rank, pullback, tangents if len(theta) <= _MAX_TANGENTS else None)
@@ -203,12 +211,11 @@ class StationaryFamily(Family):
             terms = 2 * (M.sum(1) @ squares - (Z * (M @ Z)).sum(0)).cpu().numpy()
             return terms if len(theta) > 1 else terms.sum(keepdims=True)
 
-        def tangents(a: Tensor) -> Tensor:
+        def tangents(a: Tensor, _: Tensor) -> Tensor:
             # Σ_j slope_ij (z_ik − z_jk)² a_j, with the square expanded.
             a, d = a[:, None], Z.shape[1]
-            plain, first, second = (slope @ torch.cat([a, a * Z, a * squares], 1)).split(
-                [1, d, d], 1
-            )
+            sums = slope @ (torch.cat([self.ones[:, None], Z, squares], 1) * a)
+            plain, first, second = sums.split_with_sizes([1, d, d], 1)
             terms = second.addcmul_(squares, plain).addcmul_(Z, first, value=-2)
             return terms if len(theta) > 1 else terms.sum(1, keepdim=True)
 

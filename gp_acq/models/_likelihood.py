@@ -48,7 +48,7 @@ class Likelihood:
     ) -> None:
         self.family, self.data, self.own_scale = family, data, own_scale
         self.columns = torch.stack([data.trend, data.y], dim=1)
-        self.profiled = profile and not own_scale and not data.noise.any()
+        self.profiled = profile and not own_scale and not data.has_known_noise
         self.floor = data.floor(family.low_rank)
         self.fixed_nugget = self.floor * (1 - data.learned.sum(0))
         p, k = len(family.centre), len(data.learned)
@@ -111,7 +111,7 @@ class Likelihood:
             if gram.tangents is None:
                 return slope, None
             # The average information, ½ (∂C a)ᵀ C⁻¹ (∂C a), needs no further O(n³) work.
-            columns = [gram.tangents(a), (data.learned * (free * a)).T]
+            columns = [gram.tangents(a, by_diagonal), (data.learned * (free * a)).T]
             if not self.profiled:
                 columns.append(((free - nu) * a)[:, None])
             V = factor.whiten(torch.cat(columns, dim=1))

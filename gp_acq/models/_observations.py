@@ -1,5 +1,6 @@
 """The data of a fit: checked, split by output, and scaled."""
 
+import copy
 from typing import Any, NamedTuple
 
 import torch
@@ -7,6 +8,7 @@ from botorch.models.transforms import Normalize, Standardize
 from torch import Tensor
 
 from gp_acq._checks import as_tensor, working_dtype
+from gp_acq._random import generator
 from gp_acq.domains import Domain, Normal, row_labels
 
 
@@ -94,6 +96,7 @@ class Observations:
         kept, self.source = _distinct_runs(X, rows, None if noise is None else variances[:, 0])
         self.U = (X if box is None else (X - box[0]) / (box[1] - box[0]))[kept].to(variances)
         self.y, self.noise = rows[kept].flatten().to(variances), variances[kept].flatten()
+        self.has_known_noise = bool(self.noise.any())
         extent = self.U.amax(0) - self.U.amin(0)
         self.extent = extent.where(extent > 0, 1.0) if box is None else extent.clamp_min(0.1)
 
@@ -102,6 +105,15 @@ class Observations:
         # The gradients' noise is learned too, unless the values are known to be exact.
         self.learns = [noise is None, *[noise is None or bool(noise.any())] * (len(kinds) - 1)]
         self.learned = kinds[self.learns]
+
+    def thinned(self, factor: int) -> "Observations":
+        """A fixed, random 1 / `factor` of the runs, on the same scales. It serves for fitting."""
+        n, part = len(self.U), copy.copy(self)
+        runs = torch.randperm(n, generator=generator(0), device="cpu")[: n // factor]
+        rows = torch.arange(len(self.y), device="cpu").view(n, -1)[runs].flatten()
+        part.U, part.learned = self.U[runs], self.learned[:, rows]
+        part.y, part.trend, part.noise = self.y[rows], self.trend[rows], self.noise[rows]
+        return part
 
     def floor(self, low_rank: bool) -> float:
         """The smallest safe nugget, relative to the prior variance.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
+import torch
 
 from gp_acq.models._descent import descend
 from gp_acq.models._families import StationaryFamily
@@ -19,11 +20,13 @@ def search(
 ) -> Estimate | None:
     """The best end of the descents from the first start, and from others that look promising."""
     best = None
-    for x in starts:
-        start = likelihood(x)
-        if start is not None and (best is None or start.loss < best.loss + margin):
-            end = descend(likelihood, start)
-            best = end if best is None or end.loss < best.loss else best
+    # At 100 runs the time goes into dispatching small operations, which this mode makes cheaper.
+    with torch.inference_mode(not likelihood.family.needs_autograd):
+        for x in starts:
+            start = likelihood(x)
+            if start is not None and (best is None or start.loss < best.loss + margin):
+                end = descend(likelihood, start)
+                best = end if best is None or end.loss < best.loss else best
     return best
 
 
@@ -41,8 +44,9 @@ def cold_starts(likelihood: Likelihood) -> list[np.ndarray]:
     if not isinstance(family, StationaryFamily):
         # Another kernel's lengthscale may mean less: Wendland's is the radius of its support.
         rungs += [(short + 1.5, 3e-2), (long + 1.5, 1e-9)]
-    pairs = [(family.centre + shift * family.is_length, nugget) for shift, nugget in rungs]
-    starts = [likelihood.pack(*pair) for pair in [*pairs, (family.initial, 1e-3)]]
+    starts = [likelihood.pack(family.centre + t * family.is_length, nugget) for t, nugget in rungs]
+    if not isinstance(family, StationaryFamily):
+        starts.append(likelihood.pack(family.initial, 1e-3))
     return list({x.tobytes(): x for x in starts}.values())
 
 

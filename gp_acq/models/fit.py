@@ -23,6 +23,7 @@ from gp_acq.models._search import cold_starts, random_starts, search
 from gp_acq.models.gradient import GradientEnhancedGP
 
 _SMOOTHNESS = (math.inf, 2.5, 1.5)  # The default kernels: RBF, and Matérn with these ν.
+_COARSE_ROWS = 250
 
 
 def fit_model(
@@ -128,7 +129,11 @@ def _optimize(
 ) -> _Fit:
     likelihood = _likelihood(kernel, data)
     starts = cold_starts(likelihood)
-    if warm is None:
+    if warm is None and len(data.y) > _COARSE_ROWS and len(data.U) > 50:
+        # Most steps are spent in getting near the optimum, and a quarter of the runs can do that.
+        rough = _optimize(kernel, data.thinned(4), None, 0, seed).estimate.x
+        best = search(likelihood, [rough.clip(likelihood.lower, likelihood.upper), *starts])
+    elif warm is None:
         best = search(likelihood, starts)
     else:
         best = search(likelihood, [likelihood.pack(*_values(warm, likelihood)), *starts[:WN]], WM)
