@@ -94,8 +94,15 @@ class Criterion(AcquisitionFunction):
         if X.ndim < 2 or X.shape[-2] == 0:
             raise ValueError(f"X must have shape batch x q x d, but has shape {tuple(X.shape)}.")
         self._runs.check_width(X.shape[-1], "X")
-        value = self._log_value(X.reshape(-1, *X.shape[-2:])).reshape(X.shape[:-2] or (1,))
+        if X.ndim == 2:
+            value = self._log_value_of_one(X)
+        else:
+            value = self._log_value(X.flatten(0, -3)).reshape(X.shape[:-2])
         return (value if self._log else value.exp()).to(self._runs.dtype)
+
+    def _log_value_of_one(self, X: Tensor) -> Tensor:
+        """The logarithm for a single `q x d` design, with shape 1."""
+        return self._log_value(X[None])
 
     def _log_value(self, X: Tensor) -> Tensor:
         """The `b` logarithms at checked `b x q x d` points, in the working dtype."""

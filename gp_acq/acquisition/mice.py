@@ -29,7 +29,7 @@ class MICE(Criterion):
     points. A grid point then costs O(n²), and any other point O(G²).
 
     Points that are already run or pending leave the grid. Off the grid, x takes the place of the
-    nearest grid point. It scores one run at a time, and batches go through `X_pending`.
+    nearest grid point. It is optimized one run at a time, so batches go through `X_pending`.
 
     Args:
         model: A BoTorch model with a Gaussian posterior, which exposes its kernel.
@@ -88,6 +88,19 @@ class MICE(Criterion):
 
     def _score(self, index: int, component: Component, pending: Tensor | None) -> Score:
         return partial(_log_ratio, component, self._rest(index, pending))
+
+    def _log_value_of_one(self, X: Tensor) -> Tensor:
+        """`optimize_acqf_mixed` ends by scoring its batch. Give the product over the picks."""
+        if len(X) == 1 or X.requires_grad:
+            return self._log_value(X[None])
+        total = X.new_zeros(1)
+        for k in range(len(X)):
+            pending = torch.cat([self._runs.taken(X.shape[1], self._pending, made=False), X[:k]])
+            scores = [
+                self._score(i, c.given(pending), pending) for i, c in enumerate(self._components)
+            ]
+            total += self._total([score(X[None, k : k + 1]) for score in scores])
+        return total
 
     def _greedy(self, index: int, component: Component, candidates: Tensor) -> Greedy:
         pool = PoolCovariance(component, candidates)

@@ -35,7 +35,7 @@ def training_inputs(model: Model) -> Tensor | None:
     if transform is not None and (variational or model._has_transformed_inputs):
         original = model._original_train_inputs
         if original is not None and original.shape[-2] == X.shape[-2]:
-            X = original
+            X = original.to(X)  # Moving or casting the model leaves this one behind.
         else:
             try:
                 X = transform.untransform(X)
