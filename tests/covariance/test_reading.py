@@ -7,10 +7,10 @@ from botorch.models import (
     GenericDeterministicModel,
     KroneckerMultiTaskGP,
     PairwiseGP,
-    SaasFullyBayesianSingleTaskGP,
     SingleTaskGP,
     SingleTaskVariationalGP,
 )
+from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
 from botorch.models.fully_bayesian_multitask import SaasFullyBayesianMultiTaskGP
 from botorch.models.transforms import Log, Normalize, Standardize
 from botorch.models.transforms.input import InputPerturbation

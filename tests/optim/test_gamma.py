@@ -42,12 +42,12 @@ def test_fill_distance_against_a_fine_grid(d, side, n):
 def test_distances_of_a_lattice_on_a_pool_and_in_a_region():
     axis = torch.tensor([0.0, 0.5, 1.0], dtype=torch.float64)
     lattice = torch.cartesian_prod(*[axis] * 5)
-    assert fill_distance(lattice, unit(5)) == pytest.approx(5**0.5 / 4, rel=0.01)
-    assert separation_distance(7 * lattice, 7 * unit(5)) == pytest.approx(0.25)
-    assert fill_distance(lattice[:1], Pool(lattice)) == pytest.approx(5**0.5)
+    assert fill_distance(lattice, unit(5)).item() == pytest.approx(5**0.5 / 4, rel=0.01)
+    assert separation_distance(7 * lattice, 7 * unit(5)).item() == pytest.approx(0.25)
+    assert fill_distance(lattice[:1], Pool(lattice)).item() == pytest.approx(5**0.5)
     region, X = DOMAINS["region"], points(12)
     dense = torch.cdist(BOX.to_unit(region.sample(100_000, 0)), BOX.to_unit(X)).amin(-1).max()
-    assert fill_distance(X, region) == pytest.approx(dense, rel=0.02)
+    assert fill_distance(X, region).item() == pytest.approx(dense.item(), rel=0.02)
 
 
 @pytest.mark.parametrize("name", ["box", "region", "pool"])
