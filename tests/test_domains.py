@@ -40,10 +40,12 @@ def test_samples_have_the_moments_of_the_measure():
 def test_a_large_pool_is_thinned_evenly_by_its_weights():
     X = points(20_000, bounds=unit(2))
     pool = Pool(X, weights=X[:, 0] * (X[:, 1] > 0.5))
-    Z, weights = pool.quadrature(512, seed=0)
+    Z, _ = pool.quadrature(512, seed=0)
     assert len(Z) <= 512
     assert (Z[:, 1] > 0.5).all()
-    assert_close(weights @ Z, pool.weights @ X, rtol=0, atol=3e-3)  # Independent draws: 1e-2.
+    means = torch.stack([w @ Z for Z, w in (pool.quadrature(512, seed) for seed in range(10))])
+    independent = (torch.cov(X.T, aweights=pool.weights).diagonal() / 512).sqrt()
+    assert ((means - pool.weights @ X).square().mean(0).sqrt() < independent / 3).all()
 
 
 def test_lists_arrays_and_fixed_inputs():

@@ -15,6 +15,7 @@ from gp_acq._checks import as_tensor
 from gp_acq._linalg import blocks
 from gp_acq.covariance import read_model
 from gp_acq.covariance.component import Component, NoiseLike
+from gp_acq.covariance.emulator import Runs
 
 Score = Callable[[Tensor], Tensor]
 """Maps `b x q x d` points to the `b` logarithms of a criterion on one component."""
@@ -51,9 +52,10 @@ class Criterion(AcquisitionFunction):
         trend: str | None = None,
         posterior_transform: PosteriorTransform | None = None,
         log: bool = True,
+        _reading: tuple[Runs, list[Component]] | None = None,
     ) -> None:
         super().__init__(model)
-        self._runs, self._components = read_model(
+        self._runs, self._components = _reading or read_model(
             model, noise=noise, trend=trend, posterior_transform=posterior_transform
         )
         self.posterior_transform, self._trend, self._log = posterior_transform, trend, log

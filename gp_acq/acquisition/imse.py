@@ -14,7 +14,7 @@ from gp_acq._checks import as_count, as_weights
 from gp_acq._linalg import safe_log
 from gp_acq.acquisition.base import Criterion, Greedy, Score
 from gp_acq.acquisition.integrated import gain_from_root
-from gp_acq.covariance.component import Component, NoiseLike
+from gp_acq.covariance.component import Component
 from gp_acq.covariance.pool import PoolCovariance
 from gp_acq.covariance.targets import Targets
 from gp_acq.domains import Pool
@@ -42,9 +42,9 @@ class IMSE(Criterion):
         num_points: How many points to draw. The default is a power of 2, at least 1,024 and at
             least 8 for each run. A `Pool` of up to 16,384 rows is used whole.
         seed: Seeds the points drawn.
-        noise: The noise variance of a new run, as a number or a function of X.
-        trend: `"constant"` or `"linear"` adds the variance of universal kriging.
-        log: Whether to return the logarithm of the gain.
+        **keywords: Shared by all criteria. `noise` is the noise variance of a new run, as a
+            number or a function of X, and defaults to the model's. `trend="constant"` or
+            `"linear"` adds the variance of universal kriging. `log=False` gives the plain gain.
     """
 
     def __init__(
@@ -59,18 +59,14 @@ class IMSE(Criterion):
         weights: Tensor | None = None,
         num_points: int | None = None,
         seed: int | None = None,
-        noise: NoiseLike = None,
-        trend: str | None = None,
-        log: bool = True,
         _planned: int = 0,
+        **keywords: Any,
     ) -> None:
         if (mc_points is None) == (domain is None):
             raise ValueError("IMSE needs integration points: give either mc_points or a domain.")
         if (weights if mc_points is None else num_points) is not None:
             raise ValueError("weights go with mc_points, and num_points with a domain.")
-        super().__init__(
-            model, noise=noise, trend=trend, posterior_transform=posterior_transform, log=log
-        )
+        super().__init__(model, posterior_transform=posterior_transform, **keywords)
         if mc_points is None:
             domain = self._runs.domain(domain)
             if num_points is None:

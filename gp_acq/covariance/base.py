@@ -54,6 +54,10 @@ class Covariance(ABC):
     def base_cross(self, a: Sites, b: Sites) -> Tensor:
         """The base term of `cross`."""
 
+    def embed_targets(self, Z: Tensor) -> Sites:
+        """Prepare `M x d` points where accuracy matters. Their gradients may be left out."""
+        return self.embed(Z)
+
     def base_gram(self, a: Sites) -> Tensor:
         """The base term of `gram`."""
         return self.base_cross(a, a)

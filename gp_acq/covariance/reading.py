@@ -18,7 +18,9 @@ from gp_acq.covariance import members
 from gp_acq.covariance.base import Covariance
 from gp_acq.covariance.exact import Design, ExactCovariance
 from gp_acq.covariance.general import PosteriorCovariance, joint_covariance, not_gaussian
+from gp_acq.covariance.gradient import read_gradient
 from gp_acq.covariance.prior import Prior
+from gp_acq.models.gradient import GradientEnhancedGP
 
 
 class Part(NamedTuple):
@@ -42,6 +44,9 @@ def read_parts(model: Model, like: Tensor, trend: str | None) -> list[Part]:
     X = None if X is None else X.to(like)
     m, count = model.num_outputs, members.ensemble_size(model)
     stds = members.outcome_variances(model, like[None] if X is None else X).sqrt()
+    if isinstance(model, GradientEnhancedGP) and X is not None:
+        joint = read_gradient(model, X)
+        return [Part(joint if trend is None else joint.with_trend(trend), range(1), stds, 1.0)]
 
     priors, probes, reference = [], None, None
     if X is not None:

@@ -13,8 +13,8 @@ class Targets:
 
     def __init__(self, component: Component, points: Tensor, weights: Tensor) -> None:
         self.covariance = component.covariance
-        self.sites = self.covariance.embed(points)
-        self.readout = component.targets(points)
+        self.sites = self.covariance.embed_targets(points)
+        self.readout = component.targets(points)[:, : len(self.sites.diagonal) // len(points)]
         self.roots = weights.sqrt().repeat_interleave(len(self.readout))
         self.size = len(self.roots)
         if self.readout.shape[1] == 1:  # Saves a pass over each block of covariances.

@@ -48,7 +48,7 @@ def make_criterion(
             points.
     """
     check_options(criterion, integrator, measure)
-    runs, seed = read_runs(model), resolve_seed(seed)
+    runs, seed, q = read_runs(model), resolve_seed(seed), as_count(q, "q")
     domain = runs.domain(domain)
     if criterion == "alm":
         return ALM(model, **keywords)
@@ -61,8 +61,10 @@ def make_criterion(
         return ON_A_GRID[criterion](model, grid, **keywords)
     measure = domain if measure is None else runs.domain(measure, "measure")
     if criterion == "alc":
-        return ALC._drawn(model, domain=measure, seed=seed, _planned=as_count(q, "q"), **keywords)
-    return make_imse(model, measure, integrator, planned=as_count(q, "q"), seed=seed, **keywords)
+        return ALC._drawn(model, domain=measure, seed=seed, _planned=q, **keywords)
+    return make_imse(
+        model, measure, integrator, bounds=domain.bounds, planned=q, seed=seed, **keywords
+    )
 
 
 def check_options(criterion: str, integrator: str, measure: Any) -> None:
