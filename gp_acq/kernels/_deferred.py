@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_map_only
@@ -100,11 +101,11 @@ class _Factor(_Matrix):
         G = self._split(self.G)
         P = _before(G.mT @ G)
         P.diagonal(dim1=-2, dim2=-1).add_(1)
-        P = torch.linalg.cholesky(P)
+        P = psd_safe_cholesky(P)
         V = torch.linalg.solve_triangular(P, G.mT, upper=False)
         S = V.mT @ V
         S.diagonal(dim1=-2, dim2=-1).add_(1)
-        return G, P, torch.linalg.cholesky(S)
+        return G, P, psd_safe_cholesky(S)
 
     def _solve(self, rhs: Tensor) -> Tensor:
         G, P, S = self.blocks

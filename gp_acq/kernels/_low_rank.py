@@ -138,9 +138,9 @@ class LowRankStrategy(DefaultPredictionStrategy):
         prior = MultivariateNormal(mean, self._kernel.forward(lazy.x1, lazy.x1, **lazy.params))
         noisy = self.likelihood(prior, self.train_inputs).lazy_covariance_matrix
         G, D = (part.to(working_dtype(mean.device)) for part in parts(noisy))
-        eye = torch.eye(G.shape[-1], dtype=G.dtype, device=G.device)
-        weighted = G.mT / D.unsqueeze(-2)
-        inverse = torch.linalg.solve_triangular(
-            torch.linalg.cholesky(eye + weighted @ G), eye, upper=False
-        )
-        return inverse, inverse @ (weighted @ (self.train_labels - mean).to(G).unsqueeze(-1))
+        eye, root = torch.eye(G.shape[-1], dtype=G.dtype, device=G.device), D.sqrt().unsqueeze(-1)
+        # QR, unlike a sum of squares, keeps the prior when the noise is tiny.
+        Q, R = torch.linalg.qr(torch.cat([G / root, eye.expand(*G.shape[:-2], -1, -1)], -2))
+        residual = (self.train_labels - mean).to(G).unsqueeze(-1) / root
+        inverse = torch.linalg.solve_triangular(R.mT, eye, upper=False)
+        return inverse, Q[..., : G.shape[-2], :].mT @ residual

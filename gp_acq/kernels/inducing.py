@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gp_acq._checks import as_count, as_points, working_dtype
 from gp_acq._random import generator
-from gp_acq.domains import row_labels
+from gp_acq.domains import distinct
 
 
 @torch.no_grad()
@@ -31,7 +31,7 @@ def select_inducing_points(
         `s x d` points, best first.
     """
     X, s = as_points(X, "X"), as_count(s, "s")
-    X = X[first_rows(row_labels(X))]
+    X = distinct(X)
     if len(X) > (most := max(1024, 4 * s)):
         X = X[torch.randperm(len(X), generator=generator(seed), device="cpu")[:most].to(X.device)]
     points = X.to(working_dtype(X.device))
@@ -63,10 +63,3 @@ def _greedy(K: Tensor, s: int, picks: list[int], floor: float | None = None) -> 
         column = K[picks[step]] / variance[picks[step]].clamp_min(least).sqrt()
         K.addr_(column, column, alpha=-1)
     return picks
-
-
-def first_rows(labels: Tensor) -> Tensor:
-    """For each label 0, 1, …, the first row that has it."""
-    rows = torch.arange(len(labels), device=labels.device)
-    first = rows.new_zeros(int(labels.max()) + 1)
-    return first.scatter_reduce(0, labels, rows, "amin", include_self=False)

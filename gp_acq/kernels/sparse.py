@@ -15,10 +15,6 @@ from torch import Tensor
 from gp_acq._checks import as_points, working_dtype
 from gp_acq.kernels._low_rank import LowRank, LowRankPlusDiagonal, LowRankStrategy
 
-# Relative to the variance. It is always added, so that the likelihood is smooth in the
-# hyperparameters, and it lets inducing points coincide.
-JITTER = 1e-10
-
 
 class SORKernel(Kernel):
     """The subset of regressors kernel, k(x, U) k(U, U)⁻¹ k(U, x′), for s inducing points U.
@@ -106,10 +102,7 @@ class SORKernel(Kernel):
 
     def _factor(self) -> Tensor:
         """The Cholesky factor of k(U, U)."""
-        K = self._base(self.inducing_points)
-        jitter = JITTER if K.dtype == torch.float64 else 1e-5
-        variance = K.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
-        return psd_safe_cholesky(K + (jitter * variance).expand(K.shape[:-1]).diag_embed())
+        return psd_safe_cholesky(jittered(self._base(self.inducing_points)))
 
     def _features(self, X: Tensor, factor: Tensor) -> Tensor:
         if X.shape[-1] != self.inducing_points.shape[-1]:
@@ -165,7 +158,7 @@ class FITCKernel(SORKernel):
 
 
 class _LazyRuns(LazyEvaluatedKernelTensor):
-    """Evaluates before an operation that would copy the inputs, and so forget which run is which."""
+    """Evaluates before an operation that would copy the inputs, and so lose their identity."""
 
     def _getitem(self, *index: Any) -> LinearOperator:
         if all(isinstance(part, slice) and part.step is None for part in index):
@@ -174,6 +167,16 @@ class _LazyRuns(LazyEvaluatedKernelTensor):
 
     def repeat(self, *sizes: Any) -> LinearOperator:
         return self.evaluate_kernel().repeat(*sizes)
+
+
+def jittered(K: Tensor) -> Tensor:
+    """k(U, U) with a little more variance, which lets inducing points coincide.
+
+    It is added whether needed or not, so that the likelihood is smooth in the hyperparameters.
+    """
+    jitter = 1e-10 if K.dtype == torch.float64 else 1e-5
+    variance = K.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
+    return K + (jitter * variance).expand(K.shape[:-1]).diag_embed()
 
 
 def _shift(x1: Tensor, x2: Tensor) -> int | None:

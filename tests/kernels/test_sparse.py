@@ -15,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from gp_acq.kernels.inducing import select_inducing_points
 from gp_acq.kernels.sparse import FITCKernel, SORKernel
+from tests.kernels.contract import KernelContract
 
 both = pytest.mark.parametrize("kind", [SORKernel, FITCKernel])
 # The jitter of 1e-10 is amplified by the conditioning of k(U, U) and of the training covariance.
@@ -115,8 +116,9 @@ def test_posterior_matches_the_dense_formula(kind, scale, fixed):
 
 @both
 @pytest.mark.parametrize("scale", ["inside", "outside"])
-@pytest.mark.parametrize(("n", "fixed", "fast"), [(30, False, False), (301, True, False),
-                                                  (301, False, False), (301, False, True)])  # fmt: skip
+@pytest.mark.parametrize(
+    ("n", "fixed", "fast"), [(30, 0, 0), (301, 1, 0), (301, 0, 0), (301, 0, 1)]
+)
 def test_likelihood_and_gradient_match_the_dense_formula(kind, scale, n, fixed, fast):
     model = make_model(make_kernel(kind, scale, learn_inducing_points=True), n, fixed)
     X, y = model.train_inputs[0], model.train_targets
@@ -278,3 +280,14 @@ def test_selected_points_are_distinct_even_past_the_rank_of_the_kernel():
     X = rand(40, 1).repeat(2, 1)
     assert len(select_inducing_points(X, 30, kernel=RBFKernel()).unique()) == 30
     assert len(select_inducing_points(X, 60).unique()) == 40
+
+
+class TestSOR(KernelContract):
+    kind = SORKernel
+
+    def make(self, active_dims=None, **options):
+        return self.kind(MaternKernel(**options), rand(6, 3, seed=9), active_dims=active_dims)
+
+
+class TestFITC(TestSOR):
+    kind = FITCKernel

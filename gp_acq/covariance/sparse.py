@@ -1,0 +1,108 @@
+"""The posterior covariance of a SOR or FITC model: O(n s²) to factor, and O(s²) for each point."""
+
+from copy import copy
+
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from torch import Tensor
+
+from gp_acq._linalg import blocks, cholesky, roundoff, whiten
+from gp_acq.covariance.base import Covariance, Sites
+from gp_acq.covariance.exact import Design, factor_trend
+from gp_acq.covariance.prior import Prior
+from gp_acq.kernels.sparse import FITCKernel, SORKernel, jittered
+
+
+def is_sparse(prior: Prior) -> bool:
+    """Whether the prior is a SOR or FITC kernel, scaled or not."""
+    return type(prior) is Prior and type(_unscaled(prior.kernel)[0]) in (SORKernel, FITCKernel)
+
+
+class Features:
+    """A sparse prior as k(x, x′) = g(x)·g(x′), plus a variance λ(x) that each run has alone."""
+
+    def __init__(self, prior: Prior) -> None:
+        kernel, scale = _unscaled(prior.kernel)
+        self.columns, self.fitc = prior.kernel.active_dims, isinstance(kernel, FITCKernel)
+        self.base = Prior(kernel.base_kernel, prior.transform, prior.variance * scale)
+        self.points = kernel.inducing_points.detach()
+        K = jittered(self.base(self.points, self.points))
+        self.factor = cholesky(K, roundoff(K.diagonal()))[0]
+
+    def __call__(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """g, `... x n x s`, and λ, `... x n`, at the kernel's `... x n x d` inputs."""
+        if self.columns is not None:
+            inputs = inputs[..., self.columns.to(inputs.device)]
+        g = whiten(self.factor, self.base(inputs, self.points))
+        if not self.fitc:
+            return g, g.new_zeros(g.shape[:-1])
+        return g, (self.base.diagonal(inputs) - g.square().sum(-1)).clamp_min(0)
+
+
+class SparseCovariance(Covariance):
+    """c(x, x′) = h(x)ᵀ M⁻¹ h(x′), plus λ(x) where x and x′ are the same run.
+
+    h is g followed by the trend's basis, and M = diag(I, 0) + Σ h hᵀ / (λ + N) over the runs
+    (Sagnol, Hege and Weiser, 4 and 8). With M = L Lᵀ, a site's `plus` is L⁻¹h.
+    """
+
+    prior: Prior
+
+    def __init__(self, prior: Prior, design: Design, trend: str | None = None) -> None:
+        self.prior, self.design, self.trend = prior, design, trend
+        self.features, self.origin = Features(prior), design.X.mean(0)
+        s, k = len(self.features.points), self._embed(design.X[:0], design.inputs[:0])[0].shape[-1]
+        self.size, self.factor = k, torch.eye(k, s, dtype=design.X.dtype, device=design.X.device)
+        for part in zip(
+            *(blocks(t, k) for t in (design.X, design.inputs, design.noise)), strict=True
+        ):
+            self.factor = self._updated(*part)
+        if trend is not None:  # Refuses a trend that the runs cannot determine.
+            factor_trend(prior.basis(design.X, trend, self.origin), trend)
+
+    def with_trend(self, trend: str) -> "SparseCovariance":
+        return SparseCovariance(self.prior, self.design, trend)
+
+    def after(self, X: Tensor, noise: Tensor) -> "SparseCovariance":
+        """The covariance once runs at `k x d` points, with these `k` noise variances, are in."""
+        new = copy(self)
+        new.factor = self._updated(X, self.prior.inputs(X), noise)
+        return new
+
+    def embed(self, X: Tensor) -> Sites:
+        inputs = self.prior.inputs(X)
+        h, alone = self._embed(X, inputs)
+        return Sites(inputs, alone, h.new_zeros(*alone.shape, 0), whiten(self.factor, h))
+
+    def noise(self, X: Tensor) -> Tensor:
+        return self.design.levels[self.prior.groups(X)]
+
+    def rows(self, X: Tensor) -> int:
+        return 1
+
+    def base_cross(self, a: Sites, b: Sites) -> Tensor:
+        return a.diagonal.new_zeros(*a.diagonal.shape, len(b.diagonal))
+
+    def base_gram(self, a: Sites) -> Tensor:
+        return a.diagonal.diag_embed()
+
+    def _embed(self, X: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        g, alone = self.features(inputs)
+        if self.trend is None:
+            return g, alone
+        return torch.cat([g, self.prior.basis(X, self.trend, self.origin)], -1), alone
+
+    def _updated(self, X: Tensor, inputs: Tensor, noise: Tensor) -> Tensor:
+        """L with more runs. QR, unlike a sum of squares, keeps the prior when noise is tiny."""
+        h, alone = self._embed(X, inputs)
+        rows = (
+            h * (alone + noise).maximum(roundoff(self.features.factor[0, 0] ** 2)).rsqrt()[:, None]
+        )
+        return torch.linalg.qr(torch.cat([self.factor.T, rows]), mode="r").R.T
+
+
+def _unscaled(kernel: Kernel) -> tuple[Kernel, float]:
+    scale = 1.0
+    while type(kernel) is ScaleKernel:
+        kernel, scale = kernel.base_kernel, scale * kernel.outputscale.item()
+    return kernel, scale

@@ -1,0 +1,56 @@
+"""Multiplicative updates, which keep every time positive."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gp_acq.optim.precision.problem import Problem, State
+
+_MEMORY = 10
+
+
+def multiplicative(problem: Problem, times: Tensor, tol: float, max_iter: int) -> tuple[State, int]:
+    """The paper's update (6), τ ← τ d^q rescaled. q starts at ½, and halves if the loss rises."""
+    state, power = problem(times), 0.5
+    for iteration in range(max_iter):
+        if state.gap <= tol or state.value == math.inf:
+            return state, iteration
+        new = _at(problem, state.times.log() + power * _push(state))
+        if new.value <= state.value + problem.roundoff:
+            state = new
+        else:
+            power /= 2
+    return state, max_iter
+
+
+def accelerated(problem: Problem, times: Tensor, tol: float, max_iter: int) -> tuple[State, int]:
+    """The same in log τ, with Anderson's extrapolation. It suits an optimum with no zero times."""
+    state, power = problem(times), 0.5
+    history: list[Tensor] = []
+    for iteration in range(max_iter):
+        if state.gap <= tol or state.value == math.inf:
+            return state, iteration
+        logs = state.times.log()
+        goal = (logs + power * _push(state)).clamp_min(math.log(problem.instant))
+        history = [*history[-_MEMORY:], torch.stack([goal, goal - logs])]
+        if len(history) > 1:
+            goals, residuals = torch.stack(history).diff(dim=0).unbind(1)
+            weighted = residuals * (state.times / problem.budget + 1e-3 / len(logs))
+            mix = torch.linalg.pinv(weighted @ residuals.T, rtol=1e-13, hermitian=True)
+            goal = goal - mix @ (weighted @ (goal - logs)) @ goals
+        new = _at(problem, goal)
+        if new.value <= state.value + problem.roundoff:
+            state = new
+        else:
+            power, history = power / 2 if len(history) == 1 else power, []
+    return state, max_iter
+
+
+def _push(state: State) -> Tensor:
+    return (state.slopes / state.level).clamp_min(1e-30).log()
+
+
+def _at(problem: Problem, logs: Tensor) -> State:
+    # The floor keeps a time from underflowing, which would be slow and final.
+    return problem((problem.budget * logs.softmax(0)).clamp_min(problem.instant))

@@ -1,0 +1,125 @@
+"""Choosing a solver, and restarting it where the problem is not convex."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from gp_acq.optim.precision.multiplicative import accelerated, multiplicative
+from gp_acq.optim.precision.newton import MAX_SUPPORT, working_set
+from gp_acq.optim.precision.problem import Information, Problem, State
+
+_POOL = 1024  # A local search looks at this many candidates. Its result is checked against all.
+_PASSES = 20
+_ROUNDS, _UPDATES = 100, 20_000  # The default limits of the working set and of the updates.
+
+
+def solve(
+    problem: Problem,
+    *,
+    convex: bool,
+    steep: bool,
+    method: str,
+    tol: float,
+    max_iter: int | None,
+    restarts: int,
+    generator: Generator,
+) -> tuple[State, int]:
+    """The best design found, and its solver's number of iterations.
+
+    `steep` means that the slope of the information at 0 is infinite, so that no time is zero.
+    """
+    if method == "multiplicative" or steep:
+        update = multiplicative if method == "multiplicative" else accelerated
+        draws = _uniform(problem, generator, 1 if convex else restarts, len(problem.X))
+        draws[0] = 0.5
+        starts = (_scaled(problem, draw**4 + 1e-6) for draw in draws)
+        found = (update(problem, start, tol, max_iter or _UPDATES) for start in starts)
+        return min(found, key=lambda result: result[0].value)
+    start = _first_guess(problem) if convex else _local_search(problem, restarts, generator)
+    state, rounds = working_set(problem, start, tol, max_iter or _ROUNDS)
+    if state.gap > tol and state.times.count_nonzero() > MAX_SUPPORT:
+        start = _scaled(problem, state.times + 1e-2 * state.times.mean())
+        return accelerated(problem, start, tol, max_iter or _UPDATES)
+    return state, rounds
+
+
+def _first_guess(problem: Problem) -> Tensor:
+    """Equal times at a few candidates, spread through the list."""
+    times = problem.X.new_zeros(len(problem.X))
+    times[:: max(len(times) // 32, 1)] = 1
+    return _scaled(problem, times)
+
+
+def _local_search(problem: Problem, restarts: int, generator: Generator) -> Tensor:
+    """Start from the optimum for a linear w, and from random parts of it. Improve the best."""
+    relaxed, _ = working_set(
+        replace(problem, information=_chord(problem)), _first_guess(problem), 1e-3, 20
+    )
+    count = int(relaxed.times.count_nonzero())
+    merit = relaxed.slopes.masked_fill(relaxed.times > 0, math.inf)
+    rows = merit.topk(min(max(_POOL, count), len(merit))).indices
+    pool, starts = problem.restrict(rows), [relaxed.times[rows]]
+    odds = relaxed.times[rows] + problem.budget / len(rows)
+    for i, draw in enumerate(_uniform(problem, generator, restarts - 1, len(rows))):
+        size = min(round((2 * count) ** ((i + 1) / (restarts - 1))), len(rows))
+        picks = (draw.log() / odds).topk(size).indices  # Sampling by the odds, without replacement.
+        starts.append(_scaled(pool, torch.zeros_like(odds).index_fill_(0, picks, 1.0)))
+    found = sorted((_polish(pool, start) for start in starts), key=lambda state: state.value)
+    best = min((_exchange(pool, state) for state in found[:3]), key=lambda state: state.value)
+    return torch.zeros_like(merit).index_copy_(0, rows, best.times)
+
+
+def _chord(problem: Problem) -> Information:
+    """The least linear information function that is nowhere much below w."""
+    times = [problem.budget * 0.5**i for i in range(30)]
+
+    def rate(X: Tensor) -> Tensor:
+        return torch.stack(
+            [problem.information(X, X.new_full((len(X),), t)) / t for t in times]
+        ).amax(0)
+
+    return lambda X, times: rate(X) * times
+
+
+def _exchange(problem: Problem, state: State) -> State:
+    """Move, drop or add whole runs while that helps. Small steps cannot do so."""
+    for _ in range(_PASSES if state.value < math.inf else 0):
+        moved = state
+        for i in state.times.nonzero()[:, 0]:
+            trial = problem(_reinvest(problem, moved.times, i, 1.0))
+            moved = trial if trial.value < moved.value else moved
+        runs = moved.times.nonzero()[:, 0]
+        shortest, longest = runs[moved.times[runs].argmin()], moved.times.argmax()
+        trials = [moved.times, _reinvest(problem, moved.times, longest, 0.5, elsewhere=True)]
+        if len(runs) > 1:
+            trials.append(_scaled(problem, moved.times.index_fill(0, shortest, 0.0)))
+        best = min((_polish(problem, times) for times in trials), key=lambda state: state.value)
+        if best.value > state.value - 1e-6 * problem.budget * state.level - problem.roundoff:
+            break
+        state = best
+    return state
+
+
+def _reinvest(
+    problem: Problem, times: Tensor, i: Tensor, share: float, elsewhere: bool = False
+) -> Tensor:
+    """Give a `share` of run i's time to the candidate that gains most by it."""
+    freed, times = share * times[i], times.clone()
+    times[i] -= freed
+    gains = problem.gains(times, freed)
+    times[(gains * (times == 0) if elsewhere else gains).argmax()] += freed
+    return times
+
+
+def _polish(problem: Problem, times: Tensor) -> State:
+    return working_set(problem, times, 1e-4, 20)[0]
+
+
+def _scaled(problem: Problem, shares: Tensor) -> Tensor:
+    return shares * (problem.budget / shares.sum())
+
+
+def _uniform(problem: Problem, generator: Generator, *shape: int) -> Tensor:
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").to(problem.X)
