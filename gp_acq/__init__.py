@@ -8,11 +8,13 @@ from gp_acq.acquisition.mice import MICE, MutualInformation
 from gp_acq.domains import Box, Normal, Pool, Region
 from gp_acq.models.fit import fit_model
 from gp_acq.models.gradient import GradientEnhancedGP
+from gp_acq.optim.allocate import allocate
 from gp_acq.optim.constraints import gamma_constraints
 from gp_acq.optim.criteria import make_criterion
 from gp_acq.optim.design import optimal_design
 from gp_acq.optim.distances import fill_distance, separation_distance
 from gp_acq.optim.fekete import fekete_points
+from gp_acq.optim.precision.allocation import Allocation
 from gp_acq.optim.select import select
 from gp_acq.optim.suggest import suggest
 
@@ -21,12 +23,14 @@ __all__ = [
     "ALM",
     "IMSE",
     "MICE",
+    "Allocation",
     "Box",
     "GradientEnhancedGP",
     "MutualInformation",
     "Normal",
     "Pool",
     "Region",
+    "allocate",
     "fekete_points",
     "fill_distance",
     "fit_model",
