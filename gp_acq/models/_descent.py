@@ -10,7 +10,7 @@ import numpy as np
 from gp_acq.models._likelihood import Estimate, Likelihood
 
 # In log likelihood, for each parameter. Chance alone moves the maximum by 1/2 for each.
-_TOLERANCE = 0.01
+_TOLERANCE = 0.02
 _MAX_STEPS = 200
 _RADIUS, _NUGGET_RADIUS = 2.0, 5.0  # The longest step, on the logarithmic scale.
 

@@ -14,12 +14,10 @@ from gp_acq.models._observations import Observations
 
 # Weak priors, which matter only while the runs are few. Log lengthscales spread around the
 # data's extent, and each factor e in the nugget has a small price, so noise must earn its place.
-_LENGTH_SPREAD = 1.5
-_NUGGET_PRICE = 0.1
+_LENGTH_SPREAD = 2.5
+_NUGGET_PRICE = 0.05
 _LARGEST_NUGGET = 1e2
 _RETRIES = 5
-DF = 3
-SHIFT = 0
 
 
 class Estimate(NamedTuple):
@@ -134,11 +132,11 @@ class Likelihood:
         if family.has_priors:
             loss, slope[self.theta] = family.own_priors(x[self.theta])
         else:
-            # Student's tails let the lengthscale of an inert input grow at little cost.
-            z = family.is_length * (x[self.theta] - family.centre - SHIFT)
-            spread = DF * _LENGTH_SPREAD**2
-            loss = (DF + 1) / 2 * float(np.log1p(z * z / spread).sum())
-            curvature[self.theta] = (DF + 1) / (spread + z * z)
+            # Student's t with 3 degrees of freedom. Its tails let an inert input's lengthscale grow.
+            z = family.is_length * (x[self.theta] - family.centre - 0.5)
+            spread = 3 * _LENGTH_SPREAD**2
+            loss = 2 * float(np.log1p(z * z / spread).sum())
+            curvature[self.theta] = 4 / (spread + z * z)
             slope[self.theta] = z * curvature[self.theta]
         curvature[self.nuggets] = nuggets = np.exp(x[self.nuggets])
         slope[self.nuggets] = _NUGGET_PRICE + nuggets
