@@ -1,0 +1,249 @@
+"""The criteria through BoTorch's input constructors, and through a real Ax Client."""
+
+import json
+import math
+import subprocess
+import sys
+
+import pytest
+import torch
+from botorch.acquisition.input_constructors import get_acqf_input_constructor
+from botorch.exceptions import BotorchWarning
+from botorch.models import MixedSingleTaskGP, MultiTaskGP, SingleTaskGP
+from botorch.models.transforms import Normalize
+
+import gp_acq
+from gp_acq._ax import _MEASURES, register_with_ax
+from gp_acq.acquisition.base import Criterion
+
+pytestmark = [
+    pytest.mark.filterwarnings(r"ignore:::ax\..*"),  # Ax's own deprecations.
+    # Off its grid MICE jumps from cell to cell, and L-BFGS-B reports the cliff that it stops at.
+    pytest.mark.filterwarnings("ignore:Optimization failed"),
+]
+
+CRITERIA = list(_MEASURES)
+PAIRS = [(10.0, 30.0), (-5.0, -1.0)]
+BOUNDS = torch.tensor(PAIRS, dtype=torch.float64).T
+
+
+def simulate(parameters):
+    a, b = (parameters["a"] - 10) / 20, (parameters["b"] + 5) / 4
+    return {"f": math.sin(4 * a) + math.cos(3 * b), "g": 1e3 * (a - b) ** 2}
+
+
+def make_client(criterion, parameters=None, objective="f", constraints=None, **options):
+    """A Client that starts with 8 Sobol trials, and then uses `criterion`."""
+    ax = pytest.importorskip("ax")
+    from ax.adapter.registry import Generators
+    from ax.generation_strategy.generation_strategy import GenerationNode, GenerationStrategy
+    from ax.generation_strategy.generator_spec import GeneratorSpec
+    from ax.generation_strategy.transition_criterion import MinTrials
+
+    ranges = [
+        ax.RangeParameterConfig(name, pair, "float") for name, pair in zip("ab", PAIRS, strict=True)
+    ]
+    client = ax.Client(random_seed=0)
+    client.configure_experiment(parameters or ranges)
+    client.configure_optimization(objective, outcome_constraints=constraints)
+    learn = GeneratorSpec(
+        Generators.BOTORCH_MODULAR,
+        generator_kwargs={"botorch_acqf_class": criterion, "botorch_acqf_options": options},
+        generator_gen_kwargs={
+            "model_gen_options": {"optimizer_kwargs": {"num_restarts": 2, "raw_samples": 128}}
+        },
+    )
+    start = GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": 0})
+    nodes = [
+        GenerationNode("start", [start], transition_criteria=[MinTrials(8, "learn")]),
+        GenerationNode("learn", [learn]),
+    ]
+    client.set_generation_strategy(GenerationStrategy(nodes=nodes))
+    return client
+
+
+def run(client, n, simulator=simulate):
+    trials = client.get_next_trials(n)
+    for index, parameters in trials.items():
+        client.complete_trial(index, simulator(parameters))
+    return list(trials.values())
+
+
+def last_criterion(client):
+    return client._generation_strategy.adapter.generator._acquisition.acqf
+
+
+def as_points(trials):
+    return torch.tensor([[trial["a"], trial["b"]] for trial in trials], dtype=torch.float64)
+
+
+def unit(trials):
+    return gp_acq.Box(BOUNDS).to_unit(as_points(trials))
+
+
+def build(criterion, model, bounds=PAIRS, **options):
+    return criterion(**get_acqf_input_constructor(criterion)(model=model, bounds=bounds, **options))
+
+
+@pytest.fixture
+def model():
+    X = gp_acq.Box(BOUNDS).sample(8, seed=0)
+    return SingleTaskGP(X, X.sum(-1, keepdim=True), input_transform=Normalize(2, bounds=BOUNDS))
+
+
+def test_every_public_criterion_has_a_constructor():
+    public = (getattr(gp_acq, name) for name in gp_acq.__all__)
+    assert {c for c in public if isinstance(c, type) and issubclass(c, Criterion)} == set(CRITERIA)
+
+
+def test_options_reach_the_criterion(model):
+    assert build(gp_acq.IMSE, model, num_mc_points=32).mc_points.shape == (32, 2)
+    assert build(gp_acq.ALC, model, num_points=16).mc_points.shape == (16, 2)
+    mice = build(gp_acq.MICE, model, nugget=0.5, num_points=20, seed=1)
+    assert mice.nugget == 0.5
+    assert torch.equal(mice.grid, build(gp_acq.MICE, model, num_points=20, seed=1).grid)
+    own = [[11.0, -2.0], [12.0, -3.0]]
+    assert build(gp_acq.IMSE, model, mc_points=own).mc_points.tolist() == own
+    assert build(gp_acq.MICE, model, grid=own).grid.tolist() == own
+    with pytest.raises(TypeError, match="nuget"):
+        build(gp_acq.MICE, model, nuget=0.5)
+
+
+@pytest.mark.parametrize("bounds", [None, [(0, 1, 2)], [(0, 1)] * 3, [(1, 0)] * 2])
+def test_bad_bounds_are_refused(model, bounds):
+    with pytest.raises(ValueError, match="bounds"):
+        build(gp_acq.IMSE, model, bounds)
+
+
+def test_accuracy_matters_at_the_target_fidelity(model):
+    points = build(gp_acq.IMSE, model, target_fidelities={1: -1.0}).mc_points
+    assert (points[:, 1] == -1).all()
+    assert points[:, 0].std() > 5
+
+
+@pytest.mark.parametrize("kind", ["category", "task"])
+def test_categories_and_tasks_stay_whole(kind):
+    X = torch.stack([torch.linspace(0, 1, 9), torch.arange(9.0) % 3], -1).double()
+    if kind == "category":
+        model, levels = MixedSingleTaskGP(X, X[:, :1], cat_dims=[1]), [0, 1, 2]
+    else:
+        model, levels = MultiTaskGP(X, X[:, :1], task_feature=1, output_tasks=[2]), [2]
+    points = build(gp_acq.IMSE, model, [(0, 1), (0, 2)], seed=0).mc_points
+    found, counts = points[:, 1].unique(return_counts=True)
+    assert found.tolist() == levels
+    assert counts.max() - counts.min() <= 2  # Sobol points are stratified on each axis.
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_trials_keep_away_from_running_ones(criterion):
+    client = make_client(criterion)
+    run(client, 8)
+    running = list(client.get_next_trials(1).values())
+    later = list(client.get_next_trials(1).values())
+    acqf = last_criterion(client)
+    assert type(acqf) is criterion
+    assert torch.equal(acqf.X_pending, as_points(running))
+    assert gp_acq.Box(BOUNDS).contains(as_points(running + later)).all()
+    # Without the pending point, both trials would go to one maximum.
+    assert torch.pdist(unit(running + later)).min() > 0.05
+
+
+def test_the_trial_maximizes_the_fall_in_variance():
+    client = make_client(gp_acq.IMSE)
+    run(client, 8)
+    trial = as_points(run(client, 1))
+    Z = gp_acq.Box(BOUNDS).sample(512, seed=3)
+    model = last_criterion(client).model
+    with torch.no_grad():
+        c = model.posterior(torch.cat([trial, Z])).distribution.covariance_matrix
+        gains = c[:, 1:].square().mean(1) / (c.diagonal() + model.likelihood.noise)
+    assert gains[0] > 0.98 * gains.max()  # Two sets of Sobol points differ by about 1%.
+
+
+@pytest.mark.parametrize("criterion", [gp_acq.IMSE, gp_acq.MICE])
+def test_a_batch_is_spread_out(criterion):
+    client = make_client(criterion)
+    run(client, 8)
+    trials = list(client.get_next_trials(2).values())
+    arms = client._generation_strategy.adapter.gen(n=3).arms  # One optimization, with q = 3.
+    for batch in (trials, [arm.parameters for arm in arms]):
+        assert torch.pdist(unit(batch)).min() > 0.05
+    assert (len(trials), len(arms)) == (2, 3)
+
+
+@pytest.mark.parametrize("criterion", [gp_acq.IMSE, gp_acq.MICE])
+def test_two_metrics_both_count(criterion):
+    client = make_client(criterion, objective="f, -g")
+    run(client, 8)
+    trial = as_points(run(client, 1))
+    acqf = last_criterion(client)
+    points = acqf.mc_points if criterion is gp_acq.IMSE else acqf.grid
+    parts = [acqf.model.subset_output([i]) for i in range(2)]
+    total = sum(criterion(part, points, log=False)(trial) for part in parts)
+    torch.testing.assert_close(acqf(trial).exp(), total)
+
+
+def test_outcome_constraints_are_not_dropped_in_silence():
+    client = make_client(gp_acq.ALM, constraints=["g <= 500"])
+    run(client, 8)
+    with pytest.warns(BotorchWarning, match="ignores outcome constraints"):
+        run(client, 1)
+
+
+@pytest.mark.parametrize("criterion", [gp_acq.IMSE, gp_acq.MICE])
+def test_integer_choice_and_log_parameters(criterion):
+    ax = pytest.importorskip("ax")
+    offsets = {"steel": 0.0, "oak": 1.0, "clay": -1.0}
+    parameters = [
+        ax.RangeParameterConfig("rate", (1e-5, 1e-1), "float", scaling="log"),
+        ax.RangeParameterConfig("layers", (2, 4), "int"),
+        ax.ChoiceParameterConfig("material", list(offsets), "str", is_ordered=False),
+    ]
+    client = make_client(criterion, parameters, seed=0)
+
+    def simulator(p):
+        return {"f": math.sin(math.log10(p["rate"])) + p["layers"] / 3 + offsets[p["material"]]}
+
+    run(client, 8, simulator)
+    first, second = run(client, 2, simulator)
+    assert first != second
+    for trial in (first, second):
+        assert trial["layers"] in (2, 3, 4)
+        assert trial["material"] in offsets
+        assert 1e-5 <= trial["rate"] <= 1e-1
+    acqf = last_criterion(client)
+    points = acqf.mc_points if criterion is gp_acq.IMSE else acqf.grid
+    assert points[:, 0].median().item() == pytest.approx(-3, abs=0.05)  # Uniform in the logarithm.
+
+
+LOAD = """
+import json, sys
+import gp_acq
+from botorch.acquisition.input_constructors import get_acqf_input_constructor
+get_acqf_input_constructor(gp_acq.MICE)
+assert "ax" not in sys.modules
+gp_acq.register_with_ax()
+from ax import Client
+client = Client.load_from_json_file(sys.argv[1])
+trials = client.get_next_trials(1)
+acqf = client._generation_strategy.adapter.generator._acquisition.acqf
+print(json.dumps([list(trials), type(acqf).__name__, acqf.nugget, acqf.X_pending.tolist()]))
+"""
+
+
+def test_saving_and_loading_in_a_new_process(tmp_path):
+    client = make_client(gp_acq.MICE, nugget=0.5)
+    run(client, 8)
+    running = as_points(client.get_next_trials(1).values())
+    register_with_ax()
+    register_with_ax()
+    client.save_to_json_file(path := str(tmp_path / "client.json"))
+    result = subprocess.run([sys.executable, "-c", LOAD, path], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert json.loads(result.stdout.splitlines()[-1]) == [[9], "MICE", 0.5, running.tolist()]
+
+
+def test_the_error_without_ax_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "ax.storage.botorch_modular_registry", None)
+    with pytest.raises(ImportError, match=r"gp_acq\[ax\]"):
+        register_with_ax()
