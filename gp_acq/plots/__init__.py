@@ -1,0 +1,10 @@
+"""Pictures of designs, criteria and emulators. Drawing needs matplotlib, the `plots` extra.
+
+Each function draws on the matplotlib axes `ax`, or on a new figure, and returns the axes.
+"""
+
+from gp_acq.plots._accuracy import learning_curves
+from gp_acq.plots._fields import criterion, variance
+from gp_acq.plots._points import allocation, design
+
+__all__ = ["allocation", "criterion", "design", "learning_curves", "variance"]

@@ -1,0 +1,165 @@
+"""The design over a criterion, or over the posterior variance."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.models.model import Model
+from torch import Tensor
+
+from gp_acq._checks import check_choice
+from gp_acq.acquisition.base import Criterion, Score
+from gp_acq.covariance import read_runs
+from gp_acq.covariance.component import Component, read_out
+from gp_acq.domains import Pool, as_domain
+from gp_acq.plots._view import Dims, View, array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def criterion(
+    acqf: AcquisitionFunction,
+    domain: Any,
+    *,
+    new: Any = None,
+    dims: Dims = None,
+    at: Any = None,
+    names: Sequence[str] | None = None,
+    log: bool = False,
+    resolution: int | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a criterion's value for one more run, with the runs made and pending on top.
+
+    It is a curve along one input, and a map over two. With more inputs it is a slice, on which
+    runs are fainter the farther they lie from it. A `Pool` is scored at its own points.
+
+    Args:
+        acqf: Any BoTorch acquisition function. Ours show their plain value, not its logarithm.
+        domain: A domain or `2 x d` bounds. What lies outside it stays blank.
+        new: `q x d` points to mark with stars, such as those from `suggest`.
+        dims: The one or two inputs to show. The default is the first two that vary.
+        at: A point of `d` inputs through which the slice goes. The default is the centre.
+        names: The names of all `d` inputs.
+        log: Whether to use a logarithmic scale.
+        resolution: How many points to score along each input: 400 for a curve, 80 for a map.
+        ax: Where to draw.
+    """
+    if not isinstance(acqf, AcquisitionFunction):
+        raise TypeError(
+            f"acqf must be an AcquisitionFunction, not a {type(acqf).__name__}. "
+            "For a model, use plots.variance or make_criterion."
+        )
+    runs, view = read_runs(acqf.model), View(as_domain(domain), dims, at, names)
+    domain, pool = view.domain, isinstance(view.domain, Pool)
+    runs.check_width(domain.dim, "domain")
+    if pool and at is not None:
+        raise ValueError("A Pool is scored at its own points. Drop `at`, or give its bounds.")
+    points = domain.points if isinstance(domain, Pool) else view.mesh(resolution)
+    values = _values(acqf, points.to(runs.like.device, runs.dtype), domain.contains(points))
+    if log and np.nanmin(values) < 0:
+        raise ValueError("Some values are negative, so a logarithmic scale cannot show them.")
+    given = {"pending": getattr(acqf, "X_pending", None), "new": new}
+    marks = {
+        kind: runs.taken(domain.dim, runs.points(X, kind, allow_empty=True), made=False)
+        for kind, X in given.items()
+        if X is not None
+    }
+
+    ax = view.axes(ax)
+    label = "posterior variance" if isinstance(acqf, _Variance) else f"{type(acqf).__name__} score"
+    draw = _curve if len(view.dims) == 1 else _map
+    draw(ax, view.coordinates(points), values, label, log, pool)
+    view.mark(ax, fade=not pool, runs=runs.taken(domain.dim), **marks)
+    if view.hidden and not pool:
+        held = [f"{view.names[i]} = {view.at[i]:.3g}" for i in view.hidden]
+        lines = (", ".join(held[i : i + 3]) for i in range(0, len(held), 3))
+        ax.set_title("\n".join(lines), fontsize="small")
+    return ax
+
+
+def variance(
+    model: Model,
+    domain: Any,
+    *,
+    X_pending: Tensor | None = None,
+    output: int | None = None,
+    trend: str | None = None,
+    **keywords: Any,
+) -> "Axes":
+    """Draw the posterior variance, without noise, with the runs on top.
+
+    Args:
+        model: A BoTorch model with a Gaussian posterior.
+        domain: A domain or `2 x d` bounds.
+        X_pending: `k x d` runs under way. The variance is that once they are in.
+        output: Which output to show. The default sums several on their standardized scales.
+        trend: `"constant"` or `"linear"` adds the variance of universal kriging.
+        **keywords: `new`, `dims`, `at`, `names`, `log`, `resolution` and `ax`, as in `criterion`.
+    """
+    transform = None
+    if output is not None:
+        check_choice(output, "output", range(model.num_outputs))
+        weights = [float(i == output) for i in range(model.num_outputs)]
+        transform = ScalarizedPosteriorTransform(read_runs(model).like.new_tensor(weights))
+    acqf = _Variance(model, trend=trend, posterior_transform=transform)
+    acqf.set_X_pending(X_pending)
+    return criterion(acqf, domain, **keywords)
+
+
+class _Variance(Criterion):
+    """Unlike ALM, it sums over correlated outputs and leaves gradients out."""
+
+    def _score(self, index: int, component: Component, pending: Tensor | None) -> Score:
+        return partial(_log_variance, component)
+
+
+def _log_variance(component: Component, X: Tensor) -> Tensor:
+    covariance, readout = component.covariance, component.targets(X)
+    sites = covariance.embed(X)
+    floor = read_out(covariance.floor(sites), readout.square())
+    return (readout @ covariance.gram(sites) * readout).sum(-1).maximum(floor).sum(-1).log()
+
+
+@torch.no_grad()
+def _values(acqf: AcquisitionFunction, points: Tensor, inside: Tensor) -> np.ndarray:
+    """The plain values at `... x d` points, and NaN at those not `inside`."""
+    if not inside.any():
+        raise ValueError("The slice misses the domain. Give a point inside it as `at`.")
+    blocks = points[inside.to(points.device)].unsqueeze(1).split(512)
+    scores = array(torch.cat([acqf(block) for block in blocks]))
+    values = np.full(inside.shape, np.nan)
+    logarithms = isinstance(acqf, Criterion) and acqf._log
+    values[inside.cpu().numpy()] = np.exp(scores) if logarithms else scores
+    return values
+
+
+def _curve(
+    ax: "Axes", xy: list[np.ndarray], values: np.ndarray, label: str, log: bool, pool: bool
+) -> None:
+    ax.plot(xy[0], values, "." if pool else "-")
+    ax.set(ylabel=label, yscale="log" if log else "linear")
+    ax.margins(y=0.08)  # Leaves room for the runs at the foot.
+
+
+def _map(
+    ax: "Axes", xy: list[np.ndarray], values: np.ndarray, label: str, log: bool, pool: bool
+) -> None:
+    # Values fall to rounding level at the runs, and those few would take up most of the colours.
+    scale: dict[str, Any] = {}
+    if log:
+        scale = {"norm": "log", "vmin": np.quantile(values[values > 0], 0.02)}
+    drawn: Any
+    if pool:
+        order = values.argsort()  # Where points overlap, the best is on top.
+        size = np.clip(20_000 / len(values), 2, 70)
+        x, y = (coordinate[order] for coordinate in xy)
+        drawn = ax.scatter(x, y, c=values[order], s=size, linewidths=0, **scale)
+    else:
+        drawn = ax.pcolormesh(*xy, values, shading="nearest", rasterized=True, **scale)
+    ax.figure.colorbar(drawn, ax=ax, label=label, extend="min" if log else "neither")

@@ -1,0 +1,130 @@
+"""What the pictures share: the axes, and a view of a domain along one or two of its inputs."""
+
+import numbers
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gp_acq._checks import as_count, as_tensor
+from gp_acq.domains import Domain, Pool, Region
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Dims = int | Sequence[int] | None
+
+# A legend goes below the axes, where it hides no point.
+BELOW: dict[str, Any] = {
+    "loc": "upper center",
+    "bbox_to_anchor": (0.5, -0.15),
+    "ncols": 3,
+    "frameon": False,
+}
+_MARKS: dict[str, dict[str, Any]] = {
+    "runs": {"marker": "o", "s": 24, "facecolor": "black", "edgecolor": "white"},
+    "pending": {"marker": "s", "s": 34, "facecolor": "white", "edgecolor": "black"},
+    "new": {"marker": "*", "s": 150, "facecolor": "tab:red", "edgecolor": "white"},
+}
+
+
+def new_axes(columns: int = 1) -> Any:
+    """The axes of a new figure. matplotlib is imported only here, when it is first needed."""
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("gp_acq.plots needs matplotlib: pip install 'gp_acq[plots]'") from error
+    return pyplot.subplots(1, columns, figsize=(1 + 4.2 * columns, 4), layout="constrained")[1]
+
+
+def array(values: Tensor) -> np.ndarray:
+    """The values in a form that matplotlib takes."""
+    return values.detach().cpu().double().numpy()
+
+
+class View:
+    """A line or plane through a domain: the inputs `dims` vary, and the others are held `at`."""
+
+    def __init__(
+        self, domain: Domain, dims: Dims, at: Any = None, names: Sequence[str] | None = None
+    ) -> None:
+        self.domain, self.dims = domain, _as_dims(dims, domain)
+        self.names = [f"input {i}" for i in range(domain.dim)] if names is None else list(names)
+        if len(self.names) != domain.dim:
+            raise ValueError(f"names needs one name for each of {domain.dim} inputs, not {names}.")
+        bounds = domain.bounds
+        self.at = bounds.mean(0) if at is None else as_tensor(at, "at", bounds).detach().flatten()
+        if len(self.at) != domain.dim:
+            raise ValueError(f"at must be a point with all {domain.dim} inputs, not {at}.")
+        varying = (bounds[0] < bounds[1]).tolist()
+        self.hidden = [i for i in range(domain.dim) if varying[i] and i not in self.dims]
+
+    def mesh(self, resolution: int | None) -> Tensor:
+        """`r x d` points along the line, or `r x r x d` over the plane."""
+        default = 400 if len(self.dims) == 1 else 80
+        steps = as_count(default if resolution is None else resolution, "resolution", minimum=2)
+        unit = torch.linspace(0, 1, steps, dtype=self.at.dtype, device=self.at.device)
+        ticks = self.domain.from_unit(unit[:, None])[:, self.dims].unbind(-1)
+        points = self.at.repeat(*[steps] * len(self.dims), 1)
+        points[..., self.dims] = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
+        return points
+
+    def coordinates(self, X: Tensor) -> list[np.ndarray]:
+        """The one or two coordinates on the page of `... x d` points."""
+        return [array(X[..., i]) for i in self.dims]
+
+    def axes(self, ax: "Axes | None") -> "Axes":
+        """Label `ax`, or new axes, and fit them to the domain."""
+        ax = new_axes() if ax is None else ax
+        for axis, i in zip("xy", self.dims, strict=False):
+            lower, upper = self.domain.bounds[:, i].tolist()
+            margin = 0.03 * (upper - lower)  # Runs on the boundary are common, and must show.
+            limits = (lower - margin, upper + margin)
+            ax.set(**{f"{axis}label": self.names[i], f"{axis}lim": limits})
+        return ax
+
+    def outline(self, ax: "Axes") -> None:
+        """Shade the domain. Where inputs are hidden, a region's shadow is shaded."""
+        domain = self.domain
+        if isinstance(domain, Pool):
+            self.scatter(ax, domain.points, s=6, color="0.75", linewidths=0, zorder=1)
+        elif isinstance(domain, Region) and (self.hidden or len(self.dims) == 1):
+            self.scatter(ax, domain.sample(4096, seed=0), s=12, color="0.9", zorder=0)
+        elif isinstance(domain, Region):
+            mesh = self.mesh(300)
+            inside = array(domain.contains(mesh))
+            ax.contourf(*self.coordinates(mesh), inside, [0.5, 1.5], colors=["0.9"], zorder=0)
+
+    def scatter(self, ax: "Axes", X: Tensor, **style: Any) -> Any:
+        """Project `n x d` points on the plane, or on the foot of a picture along a line."""
+        if len(self.dims) == 2:
+            return ax.scatter(*self.coordinates(X), **style)
+        foot = np.full(len(X), 0.03)
+        return ax.scatter(*self.coordinates(X), foot, transform=ax.get_xaxis_transform(), **style)
+
+    def mark(self, ax: "Axes", *, fade: bool = False, **groups: Tensor | None) -> None:
+        """Draw `runs`, `pending` and `new` points. With `fade`, distant runs are faint."""
+        shown = {kind: X for kind, X in groups.items() if X is not None and len(X)}
+        for kind, X in shown.items():
+            alpha = None
+            if fade and self.hidden and kind == "runs":
+                offset = self.domain.to_unit(X.to(self.at)) - self.domain.to_unit(self.at)
+                alpha = array(1 - 2 * offset[:, self.hidden].square().mean(-1).sqrt()).clip(0.15, 1)
+            self.scatter(ax, X, gid=kind, alpha=alpha, linewidths=0.7, zorder=3, **_MARKS[kind])
+        if len(shown) > 1:
+            keys = [ax.scatter([], [], **_MARKS[kind]) for kind in shown]
+            ax.legend(keys, list(shown), handletextpad=0.2, **BELOW)
+
+
+def _as_dims(dims: Any, domain: Domain) -> list[int]:
+    varying = (domain.bounds[0] < domain.bounds[1]).nonzero()[:, 0].tolist()
+    chosen = varying[:2] if dims is None else np.atleast_1d(dims).tolist()
+    valid = all(isinstance(i, numbers.Integral) and i in varying for i in chosen)
+    if not valid or len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen):
+        raise ValueError(
+            f"dims must be one or two of the inputs that vary in the domain, {varying}, "
+            f"not {dims!r}."
+        )
+    return chosen

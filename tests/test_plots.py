@@ -1,0 +1,180 @@
+"""What each picture holds, read back from its matplotlib artists."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import UpperConfidenceBound
+
+import gp_acq
+from gp_acq import plots
+
+pyplot = pytest.importorskip("matplotlib.pyplot")
+pyplot.switch_backend("agg")
+
+
+@pytest.fixture(autouse=True)
+def render_and_close():
+    yield
+    try:
+        for number in pyplot.get_fignums():
+            pyplot.figure(number).draw_without_rendering()
+    finally:
+        pyplot.close("all")
+
+
+def fitted(d, n=10, outputs=1, dtype=torch.float64, gradients=False):
+    bounds = torch.tensor([[-1.0] * d, [2.0 + i for i in range(d)]], dtype=dtype)
+    X = gp_acq.Box(bounds).sample(n, seed=0)
+    Y = torch.stack([10**i * (X + i).sin().sum(-1) for i in range(outputs)], -1)
+    dY = X.cos() if gradients else None
+    return gp_acq.fit_model(X, Y, bounds, noise=1e-3, dY=dY), bounds, X
+
+
+def marked(ax, kind):
+    (artist,) = (c for c in ax.collections if c.get_gid() == kind)
+    return artist
+
+
+def cells(ax):
+    """The centres of a map's cells, and their values."""
+    corners = np.asarray(ax.collections[0].get_coordinates())
+    centres = (corners[1:, 1:] + corners[:-1, :-1]) / 2
+    return torch.tensor(centres).flatten(0, 1), ax.collections[0].get_array().flatten()
+
+
+def posterior_variance(model, X, output=0):
+    return model.posterior(X[:, None]).variance[:, 0, output].detach()
+
+
+def test_variance_along_a_line():
+    model, bounds, X = fitted(1)
+    ax = plots.variance(model, bounds, new=[[0.5]], log=True)
+    x, y = ax.lines[0].get_data()
+    np.testing.assert_allclose(y, posterior_variance(model, torch.tensor(x)[:, None]), rtol=1e-6)
+    np.testing.assert_array_equal(marked(ax, "runs").get_offsets()[:, 0], X[:, 0])
+    assert marked(ax, "new").get_offsets()[0, 0] == 0.5
+    assert (x[0], x[-1], ax.get_yscale()) == (-1, 2, "log")
+
+
+@pytest.mark.parametrize("keywords", [{}, {"outputs": 2}, {"gradients": True}])
+def test_variance_on_a_slice(keywords):
+    model, bounds, X = fitted(3, **keywords)
+    output = model.num_outputs - 1
+    view = {"dims": (2, 0), "at": X[4], "names": "abc", "resolution": 5}
+    ax = plots.variance(model, bounds, output=output, **view)
+    centres, values = cells(ax)
+    points = torch.stack([centres[:, 1], X[4, 1].expand(25), centres[:, 0]], -1)
+    np.testing.assert_allclose(values, posterior_variance(model, points, output), rtol=1e-6)
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == ("c", "a", f"b = {X[4, 1]:.3g}")
+    np.testing.assert_array_equal(marked(ax, "runs").get_offsets(), X[:, [2, 0]])
+    assert marked(ax, "runs").get_alpha().argmax() == 4
+
+
+def test_pending_runs_lower_the_variance_and_are_marked():
+    model, bounds, _ = fitted(2)
+    before = cells(plots.variance(model, bounds, resolution=3))[1]
+    ax = plots.variance(model, bounds, X_pending=bounds[:1], resolution=3)
+    assert cells(ax)[1][0] == pytest.approx(1 / (1 / before[0] + 1 / 1e-3))
+    np.testing.assert_array_equal(marked(ax, "pending").get_offsets(), bounds[:1])
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_a_criterion_shows_its_plain_value_inside_a_region(log):
+    model, bounds, X = fitted(2)
+    disc = gp_acq.Region(bounds, lambda X: X.norm(dim=-1) < 1.1)
+    centres, values = cells(plots.criterion(gp_acq.IMSE(model, X, log=log), disc, resolution=9))
+    inside = (centres.norm(dim=-1) < 1.1).numpy()
+    np.testing.assert_array_equal(values.mask, ~inside)
+    expected = gp_acq.IMSE(model, X, log=False)(centres[inside, None])
+    np.testing.assert_allclose(values[inside], expected)
+
+
+def test_a_pool_is_scored_at_its_own_points():
+    model, bounds, _ = fitted(2)
+    pool = gp_acq.Pool(gp_acq.Box(bounds).sample(30, seed=1))
+    acqf = gp_acq.MICE(model, pool.points)
+    dots = plots.criterion(acqf, pool, log=True).collections[0]
+    points = torch.tensor(np.asarray(dots.get_offsets()))
+    assert len(points) == 30
+    np.testing.assert_allclose(dots.get_array(), acqf(points[:, None]).exp())
+
+
+def test_a_botorch_acquisition_in_float32():
+    model, bounds, _ = fitted(1, dtype=torch.float32)
+    acqf = UpperConfidenceBound(model, beta=1.0)
+    x, y = plots.criterion(acqf, bounds.tolist()).lines[0].get_data()
+    np.testing.assert_allclose(y, acqf(torch.tensor(x).float()[:, None, None]).detach())
+    with pytest.raises(ValueError, match="negative"):
+        plots.criterion(acqf, bounds, log=True)
+
+
+def test_drawing_ignores_the_default_device():
+    model, bounds, X = fitted(3)
+    expected = cells(plots.variance(model, bounds, resolution=4))[1]
+    times = torch.ones(10)
+    with torch.device("meta"):
+        ax = plots.variance(model, bounds, resolution=4, output=0)
+        plots.allocation(times, X)
+    np.testing.assert_array_equal(cells(ax)[1], expected)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        *[({"dims": dims}, "dims must be") for dims in (3, (0, 0), (0, 1, 2), "a", 0.5, ())],
+        ({"at": [0.0]}, "at must be"),
+        ({"at": [0.0, 0.0, 99.0]}, "misses the domain"),
+        ({"names": ["a"]}, "names"),
+        ({"new": [[0.0]]}, "new has 1"),
+        ({"resolution": 1}, "resolution"),
+        ({"output": 1}, "output"),
+    ],
+)
+def test_bad_input_opens_no_figure(keywords, message):
+    model, bounds, _ = fitted(3, n=5)
+    with pytest.raises(ValueError, match=message):
+        plots.variance(model, bounds, **keywords)
+    assert not pyplot.get_fignums()
+
+
+def test_a_design_skips_fixed_inputs_and_shades_its_region():
+    region = gp_acq.Region([[0, 5, 0], [1, 5, 1]], lambda X: X[:, 0] < X[:, 2])
+    X, given = region.sample(6, seed=0), pyplot.subplots()[1]
+    assert plots.design(X, region, ax=given) is given
+    np.testing.assert_array_equal(marked(given, "runs").get_offsets(), X[:, [0, 2]])
+    shade = given.collections[0].get_paths()[0]
+    assert shade.contains_points([[0.2, 0.8], [0.8, 0.2]]).tolist() == [True, False]
+
+
+def test_an_allocation_adds_up_runs_at_one_place():
+    X, times = [[0, 0], [1, 0], [1, 2], [1, 2]], [1.0, 0.0, 1.0, 3.0]
+    discs = marked(plots.allocation(times, X), "times")
+    assert discs.get_offsets().tolist() == [[0, 0], [1, 2]]
+    assert discs.get_sizes()[1] == 4 * discs.get_sizes()[0]
+    assert plots.allocation(times, X, dims=0).lines[-1].get_xydata().tolist() == [[0, 1], [1, 4]]
+    plots.allocation([0, 0, 0, 0], X)
+    with pytest.raises(ValueError, match="one for each candidate"):
+        plots.allocation(times[:3], X)
+
+
+def test_learning_curves_take_histories_and_repeats():
+    history = [{"n": 2, "loo_error": None}, {"n": 4, "loo_error": 0.5}, {"n": 6, "loo_error": 0.1}]
+    ax = plots.learning_curves({"one": history, "many": ([5, 9], [[1, 4], [2, 5], [9, 6]])})
+    assert ax.lines[0].get_xydata().tolist() == [[4, 0.5], [6, 0.1]]
+    assert ax.lines[1].get_xydata().tolist() == [[5, 2], [9, 5]]
+    assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == {1.5, 5.5, 4.5}
+    assert [text.get_text() for text in ax.get_legend().texts] == ["one", "many"]
+    for bad in ([], {}, ([1, 2], [0.1]), ([1], [-0.1]), [0.3, 0.2, 0.1]):
+        with pytest.raises(ValueError, match=r"curve|history"):
+            plots.learning_curves(bad)
+
+
+def test_without_matplotlib_only_drawing_fails():
+    code = "import sys; sys.modules['matplotlib'] = None; from gp_acq import plots; print('in')\n"
+    code += "plots.design([[0.0], [1.0]])"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.stdout == "in\n"
+    assert "pip install 'gp_acq[plots]'" in result.stderr.splitlines()[-1]
