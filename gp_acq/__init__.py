@@ -1,6 +1,7 @@
 """Active learning with Gaussian processes: where to run next, and how precisely."""
 
 from gp_acq import information, kernels, problems
+from gp_acq._ax import register_with_ax
 from gp_acq.acquisition.alc import ALC
 from gp_acq.acquisition.alm import ALM
 from gp_acq.acquisition.imse import IMSE
@@ -40,6 +41,7 @@ __all__ = [
     "make_criterion",
     "optimal_design",
     "problems",
+    "register_with_ax",
     "select",
     "separation_distance",
     "suggest",
