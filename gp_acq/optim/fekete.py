@@ -1,10 +1,7 @@
 """Approximate Fekete points: greedy determinant maximization by pivoted Cholesky."""
 
-import copy
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -14,10 +11,11 @@ from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_number, as_points, as_weights, working_dtype
+from gp_acq.covariance.bare import frozen_kernel
 from gp_acq.domains import among, row_labels
+from gp_acq.kernels._dense import DenseKernel
 from gp_acq.kernels.gradient import GradientKernel
 
-_SHORTLIST = 32  # One candidate in this many makes the shortlist.
 _PART_ENTRIES = 2**19  # Kernel values computed at a time, so that they stay in the cache.
 _FIRST_ENTRIES = 2**27  # A larger factor is allocated by doubling, as the rank may come early.
 
@@ -64,15 +62,17 @@ def fekete_points(
         )
     log_weights -= log_weights.max()  # Equal weights then add no rounding to the scores.
     points = candidates.to(log_weights)
-    kernel = _prepare(kernel, points, gradients)
-    rest = _Schur.of_prior(kernel, points, log_weights, rtol)
+    kernel = frozen_kernel(kernel, points)
+    if gradients and not any(isinstance(part, GradientKernel) for part in kernel.modules()):
+        kernel = GradientKernel(kernel)
+    rest = _Rest(kernel, points, log_weights, rtol)
     existing = points[:0] if existing is None else existing
     existing = as_points(existing, "existing", points.shape[1], allow_empty=True)
     M, p = rest.floor.shape
     rest.reserve(min((len(existing) + n) * p, _FIRST_ENTRIES // (M * p)))
     if len(existing) > 0:
         rest.log_weights[among(candidates, existing)] = -math.inf
-        rest.condition(existing.to(points), rtol)
+        rest.start_from(existing.to(points), rtol)
 
     picks: list[int] = []
     while len(picks) < n and (more := _round(rest, n - len(picks))):
@@ -88,59 +88,88 @@ def fekete_points(
     return torch.tensor(picks, dtype=torch.long, device=candidates.device)
 
 
-def _round(rest: "_Schur", n: int) -> list[int]:
+def _round(rest: "_Rest", n: int) -> list[int]:
     """Make up to `n` picks with one pass over all the candidates.
 
     Scores only fall. So while the best of a shortlist beats the old score of the best outsider,
     it is the best of all, and the others' update can wait and be a single matrix product.
     """
-    M, p = rest.blocks.shape[:2]
-    scores, order = rest.scores().sort(descending=True, stable=True)
-    size = max(M // _SHORTLIST, 256)
-    outsider = scores[size] if size < M else -math.inf
-    rows = order[:size].sort().values
-    n = min(n, size)
-    short, start = rest.subset(rows, room=n * p), rest.rank
+    M, p = rest.floor.shape
+    scores, order = _scores(rest.blocks, rest.log_weights, rest.floor).sort(
+        descending=True, stable=True
+    )
+    size = math.ceil(3 * math.sqrt(M / p))  # Its covariance then costs as much as 9 rows of V.
+    outsider = float(scores[size]) if size < M else -math.inf
+    short = order[:size].sort().values
+    points, W = rest.points[short], rest.V[: rest.rank, short].flatten(1)
+    C = rest.kernel(points, points).addmm(W.T, W, alpha=-1)
+    blocks, log_weights, floor, labels = (
+        part[short] for part in (rest.blocks, rest.log_weights, rest.floor, rest.labels)
+    )
+    U = torch.zeros_like(C)
     picks: list[int] = []
-    for _ in range(n):
-        score, best = short.scores().max(0)
+    for done in range(0, min(n, len(short)) * p, p):
+        top = _scores(blocks, log_weights, floor).max(0)
+        score, best = float(top.values), int(top.indices)
         if score == -math.inf or (picks and score < outsider):
             break
-        picks.append(int(best))
-        short.eliminate(best.unsqueeze(0), torch.linalg.cholesky(short.blocks[best]))
+        picks.append(best)
+        own = slice(best * p, (best + 1) * p)
+        row = C[own].addmm(U[:done, own].T, U[:done], alpha=-1)
+        L = torch.linalg.cholesky(blocks[best])
+        U[done : done + p] = _eliminate(blocks, L, row)
+        U[done : done + p, own] = L.T
+        # Rounding in a rough kernel can leave a copy of a chosen point with some variance.
+        log_weights.masked_fill_(labels == labels[best], -math.inf)
     if picks:
-        local = torch.tensor(picks, device=rows.device)
-        rest.eliminate(rows[local], short.columns(local)[start:].T)
-    return rows[picks].tolist()
+        L = U[: len(picks) * p].unflatten(1, (-1, p))[:, picks].flatten(1).T
+        rest.add(points[picks], W.unflatten(1, (-1, p))[:, picks].flatten(1).T, L)
+        rest.log_weights[torch.isin(rest.labels, labels[picks])] = -math.inf
+    return short[picks].tolist()
 
 
-@dataclass
-class _Schur:
-    """What is left of the covariance of M points, with p rows each, given the design so far."""
+def _scores(blocks: Tensor, log_weights: Tensor, floor: Tensor) -> Tensor:
+    """The weighted log-determinants of `M x p x p` blocks, or −∞ for a point that is spent."""
+    if blocks.shape[1] == 1:
+        pivots = blocks[:, 0]
+    else:
+        L, failed = torch.linalg.cholesky_ex(blocks)
+        pivots = L.diagonal(dim1=1, dim2=2).square() * (failed == 0).unsqueeze(1)
+    return torch.where(pivots > floor, pivots.log() + log_weights.unsqueeze(1), -math.inf).sum(1)
 
-    kernel: Kernel
-    points: Tensor  # M x d
-    labels: Tensor  # M, equal for equal points
-    log_weights: Tensor  # M, −∞ for a point that must not be chosen
-    floor: Tensor  # M x p, the variances that are only rounding
-    blocks: Tensor  # M x p x p, the diagonal of the Schur complement
-    V: Tensor  # room x M x p, whose first `rank` rows are L⁻¹ k(design, points)
-    rank: int = 0
 
-    @classmethod
-    def of_prior(cls, kernel: Kernel, points: Tensor, log_weights: Tensor, rtol: float) -> "_Schur":
+def _eliminate(blocks: Tensor, L: Tensor, covariance: Tensor) -> Tensor:
+    """Return L⁻¹ times the `k x M p` covariance, and take what that explains from the blocks."""
+    # Solving from the right suits LAPACK's layout, and saves two transpositions.
+    new = torch.linalg.solve_triangular(L.T, covariance.T, upper=True, left=False).T
+    by_point = new.reshape(-1, *blocks.shape[:2])
+    for row in range(blocks.shape[1]):
+        blocks[:, row].sub_((by_point[:, :, row, None] * by_point).sum(0))
+    return new
+
+
+class _Rest:
+    """What the design so far leaves of the covariance of M points, with p rows each.
+
+    The first `rank` rows of the `room x M x p` tensor V are L⁻¹ k(design, points), and `blocks`
+    is the `M x p x p` diagonal of the Schur complement. Variances below `floor` are rounding.
+    """
+
+    def __init__(self, kernel: Kernel, points: Tensor, log_weights: Tensor, rtol: float) -> None:
+        self.kernel, self.points, self.log_weights = DenseKernel(kernel), points, log_weights
         if kernel.num_outputs_per_input(points, points) == 1:
-            blocks = kernel(points, diag=True).to_dense().reshape(-1, 1, 1).clone()
+            self.blocks = self.kernel.diagonal(points).reshape(-1, 1, 1)
         else:
-            blocks = kernel(points.unsqueeze(1)).to_dense().clone()
-        if not blocks.isfinite().all():
+            self.blocks = self.kernel(points.unsqueeze(1), points.unsqueeze(1))
+        if not self.blocks.isfinite().all():
             raise ValueError("The kernel is NaN or infinite at some candidates. Check its values.")
-        variances = blocks.diagonal(dim1=1, dim2=2)
+        variances = self.blocks.diagonal(dim1=1, dim2=2)
         if variances.any():
             # The slope along an input that the kernel ignores would make every determinant 0.
             variances[:, ~variances.any(0)] = 1
-        floor = max(rtol, torch.finfo(points.dtype).eps) * variances
-        return cls(kernel, points, row_labels(points), log_weights, floor, blocks, floor[None][:0])
+        self.floor = max(rtol, torch.finfo(points.dtype).eps) * variances
+        self.labels, self.rank = row_labels(points), 0
+        self.V = points.new_empty(0, *variances.shape)
 
     def reserve(self, rank: int) -> None:
         """Make room in V for `rank` rows."""
@@ -149,76 +178,23 @@ class _Schur:
             V[: self.rank] = self.V[: self.rank]
             self.V = V
 
-    def condition(self, existing: Tensor, rtol: float) -> None:
-        """Start from the `k x d` points of an existing design."""
-        # The design may repeat points or be singular, so pivot among its rows as well.
-        K = self.kernel(existing).to_dense().cpu()
+    def start_from(self, existing: Tensor, rtol: float) -> None:
+        """Begin with the `k x d` points of a design, which may repeat or be singular."""
+        K = self.kernel(existing, existing).cpu()
         std = torch.where(K.diagonal() > 0, K.diagonal().sqrt(), 1.0)
-        L, order, rank, _ = dpstrf((K / std / std[:, None]).numpy(), tol=rtol, lower=1)
+        L, order, rank, _ = dpstrf((K / std.outer(std)).numpy(), tol=rtol, lower=1)
         rows = torch.from_numpy(order[:rank] - 1).long()
-        L = std[rows, None] * torch.from_numpy(L[:rank, :rank])
-        self._append(
-            L.to(existing), lambda part: self.kernel(existing, self.points[part]).to_dense()[rows]
-        )
+        L = (std[rows, None] * torch.from_numpy(L[:rank, :rank])).to(existing)
+        if rank > 0:
+            self.add(existing, L[:, :0], L, rows)
 
-    def scores(self) -> Tensor:
-        """The `M` weighted log-determinants of the blocks, or −∞ for a point that is spent."""
-        if self.blocks.shape[1] == 1:
-            pivots = self.blocks[:, 0]
-        else:
-            L, failed = torch.linalg.cholesky_ex(self.blocks)
-            pivots = L.diagonal(dim1=1, dim2=2).square() * (failed == 0).unsqueeze(1)
-        scores = (pivots.log() + self.log_weights.unsqueeze(1)).sum(1)
-        return scores.masked_fill_(~(pivots > self.floor).all(1), -math.inf)
-
-    def subset(self, rows: Tensor, room: int) -> "_Schur":
-        """A copy for the points `rows` alone, with room for more rows of V."""
-        V = self.V.new_empty(self.rank + room, len(rows), self.V.shape[2])
-        torch.index_select(self.V[: self.rank], 1, rows, out=V[: self.rank])
-        fields = (self.points, self.labels, self.log_weights, self.floor, self.blocks)
-        points, labels, log_weights, floor, blocks = (field[rows] for field in fields)
-        return _Schur(self.kernel, points, labels, log_weights, floor, blocks, V, self.rank)
-
-    def columns(self, rows: Tensor) -> Tensor:
-        """The columns of V that belong to the points `rows`."""
-        return self.V[: self.rank, rows].flatten(1)
-
-    def eliminate(self, rows: Tensor, L: Tensor) -> None:
-        """Add the points `rows` to the design. `L` is the Cholesky factor of their block."""
-        chosen, W = self.points[rows], self.columns(rows).T
-
-        def covariance(part: slice) -> Tensor:
-            K = self.kernel(chosen, self.points[part]).to_dense()
-            return K.addmm(W, self.V[: self.rank, part].flatten(1), alpha=-1)
-
-        self._append(L, covariance)
-        # Rounding in a rough kernel can leave a copy of a chosen point with some variance.
-        self.log_weights[torch.isin(self.labels, self.labels[rows])] = -math.inf
-
-    def _append(self, L: Tensor, covariance: Callable[[slice], Tensor]) -> None:
-        """Extend V by L⁻¹ times the new rows' covariance with the points, part by part."""
+    def add(self, X: Tensor, W: Tensor, L: Tensor, rows: Tensor | slice = slice(None)) -> None:
+        """Add these `rows` of the points X. The design's Cholesky factor gains the rows (W, L)."""
         M, p = self.floor.shape
         self.reserve(self.rank + len(L))
-        step = max(_PART_ENTRIES // max(len(L) * p, 1), 256)
+        old, new = self.V[: self.rank], self.V[self.rank : self.rank + len(L)]
+        step = max(_PART_ENTRIES // (len(L) * p), 256)
         for part in (slice(i, i + step) for i in range(0, M, step)):
-            # Solving from the right suits LAPACK's layout, and saves two transpositions.
-            new = torch.linalg.solve_triangular(L.T, covariance(part).T, upper=True, left=False)
-            new = new.T.unflatten(1, (-1, p))
-            self.V[self.rank : self.rank + len(L), part] = new
-            for row in range(p):
-                self.blocks[part, row] -= (new[:, :, row, None] * new).sum(0)
+            K = self.kernel(X, self.points[part])[rows].addmm_(W, old[:, part].flatten(1), alpha=-1)
+            new[:, part] = _eliminate(self.blocks[part], L, K).unflatten(1, (-1, p))
         self.rank += len(L)
-
-
-def _prepare(kernel: Kernel, points: Tensor, gradients: bool) -> Kernel:
-    """A copy of the kernel in the working dtype, with a row for each thing that a run returns."""
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"kernel must be a GPyTorch kernel, not {type(kernel).__name__}.")
-    if kernel.batch_shape:
-        raise ValueError(
-            f"kernel has batch shape {tuple(kernel.batch_shape)}. Pass one of them, as kernel[0]."
-        )
-    kernel = copy.deepcopy(kernel).to(points).eval()
-    if gradients and not any(isinstance(part, GradientKernel) for part in kernel.modules()):
-        return GradientKernel(kernel)
-    return kernel

@@ -58,7 +58,7 @@ def dense(kernel, X):
     ],
 )
 def test_pivots_match_lapack(kernel):
-    X = uniform(900, 3)  # More than a shortlist.
+    X = uniform(900, 3)
     K = dense(kernel, X).numpy()
     assert fekete_points(kernel, X, 120).tolist() == (dpstrf(K)[1][:120] - 1).tolist()
 
