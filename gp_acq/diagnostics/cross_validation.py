@@ -1,0 +1,166 @@
+"""Leave-one-out cross-validation in closed form."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from gpytorch.kernels import Kernel
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from gp_acq._checks import as_number, as_points, as_tensor, working_dtype
+from gp_acq.covariance import read_model
+from gp_acq.covariance.bare import frozen_kernel, interpolating
+from gp_acq.covariance.exact import ExactCovariance
+from gp_acq.covariance.results import exact, read_results
+from gp_acq.kernels.gradient import GradientKernel
+
+
+class LeaveOneOut(NamedTuple):
+    """How well each of n runs is predicted from the others. Each field is `n x m`."""
+
+    residuals: Tensor
+    """The observed value less the prediction, in the outcome's units."""
+    stds: Tensor
+    """The standard deviation that the model gives that residual, noise included."""
+    standardized: Tensor
+    """`residuals / stds`. If the model is right, they are standard normal."""
+    observed: Tensor
+    """The observed values."""
+
+
+@torch.no_grad()
+def leave_one_out(model: Model, *, trend: str | None = None) -> LeaveOneOut:
+    """Cross-validate a model in closed form, with its hyperparameters held fixed.
+
+    With P the precision of the data y, run i has the residual (P y)ᵢ / Pᵢᵢ and the variance
+    1 / Pᵢᵢ (Narayan, Yan and Zhou, section 2.2). All n cost about as much as one factorization.
+
+    A run leaves with its gradient. An ensemble gives the moments of its members' equal mixture.
+    A `MultiTaskGP` has one column, in which each row is of its own task. Under a nonlinear
+    outcome transform, such as `Log`, all is on the transformed scale.
+
+    Args:
+        model: An exact GP, or a list of them that share their runs.
+        trend: `"constant"` or `"linear"` estimates that mean afresh without each run.
+    """
+    runs, components = read_model(model, trend=trend)
+    covariances = [exact(component) for component in components]
+    if not all(c.design.X.equal(covariances[0].design.X) for c in covariances):
+        raise UnsupportedError(
+            "The models of this list have different runs. Call leave_one_out on each of its models."
+        )
+    members: dict[int, list[Tensor]] = {}
+    results = read_results(model, runs.like)
+    for component, covariance, data in zip(components, covariances, results, strict=True):
+        residuals, variances = _held_out(covariance, data.centred[None])
+        moments = torch.stack([residuals[0], variances, data.values])
+        members.setdefault(component.outputs.start, []).append(moments)
+    columns = []
+    for residuals, variances, values in (torch.stack(group, 1) for group in members.values()):
+        variance = variances.mean(0) + residuals.var(0, correction=0)
+        columns.append(torch.stack([residuals.mean(0), variance.sqrt(), values[0]]))
+    residuals, stds, observed = torch.stack(columns, -1).to(runs.dtype)
+    return LeaveOneOut(residuals, stds, residuals / stds, observed)
+
+
+@torch.no_grad()
+def choose_lengthscale(
+    kernel: Kernel,
+    X: Any,
+    Y: Any,
+    *,
+    dY: Any = None,
+    lengthscales: Any = None,
+    nugget: float = 0.0,
+) -> Tensor:
+    """The lengthscale with the least sum of squared leave-one-out residuals.
+
+    This is equation (5) of Narayan, Yan and Zhou, for the interpolant with mean zero. Only the
+    size is chosen: several lengthscales keep their ratios. One that makes the kernel matrix
+    singular to rounding, or that the kernel's constraint forbids, is passed over.
+
+    Args:
+        kernel: A kernel in which one part has a lengthscale. It is not changed.
+        X: `n x d` points.
+        Y: `n` or `n x m` values.
+        dY: `n x d` gradients of a single output. Each leaves with its run.
+        lengthscales: The sizes to compare, as geometric means. The default is a search from a
+            thousandth of the design's diameter to a hundred times it.
+        nugget: A noise variance, relative to the prior variance.
+
+    Returns:
+        A tensor to assign to the kernel's `lengthscale`.
+    """
+    X = as_points(X, "X")
+    X, nugget = X.to(working_dtype(X.device)), as_number(nugget, "nugget")
+    data, trial = _interpolated_rows(X, Y, dY), frozen_kernel(kernel, X)
+    if isinstance(trial, GradientKernel):
+        trial = trial.base_kernel
+    parts = [part for part in trial.modules() if getattr(part, "has_lengthscale", False)]
+    if len(parts) != 1:
+        raise ValueError(f"One part of the kernel must have a lengthscale, but {len(parts)} do.")
+    part, trial = parts[0], trial if dY is None else GradientKernel(trial)
+    ratios = part.lengthscale / part.lengthscale.log().mean().exp()
+
+    def error(size: Tensor) -> float:
+        if not part.raw_lengthscale_constraint.check(size * ratios):
+            return math.inf
+        part.lengthscale = size * ratios
+        with warnings.catch_warnings(action="error", category=NumericalWarning):
+            try:
+                covariance = interpolating(trial, X, nugget)
+            except NumericalWarning:
+                return math.inf
+        return float(_held_out(covariance, data)[0].square().sum())
+
+    def best(sizes: Tensor) -> Tensor:
+        errors = X.new_tensor([error(size) for size in sizes])
+        if not errors.isfinite().any():
+            raise ValueError(
+                "Every lengthscale tried is outside the kernel's constraint or makes its matrix "
+                "singular. Remove repeated points, try shorter lengthscales, or give a nugget."
+            )
+        return sizes[errors.argmin()]
+
+    if lengthscales is None:
+        steps = torch.arange(-15, 11, dtype=X.dtype, device=X.device) / 5
+        size = best((X.amax(0) - X.amin(0)).norm() * 10**steps)
+        for width in 1 / 15, 1 / 45, 1 / 135:  # The error has many local minima, so no descent.
+            size = best(size * 10 ** (width * X.new_tensor([0, -2, -1, 1, 2])))
+    else:
+        sizes = as_tensor(lengthscales, "lengthscales", like=X).flatten()
+        if len(sizes) == 0 or (sizes <= 0).any():
+            raise ValueError(f"lengthscales must be positive numbers, not {sizes.tolist()}.")
+        size = best(sizes)
+    return (size * ratios).to(next(kernel.parameters()))
+
+
+def _held_out(covariance: ExactCovariance, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Each run's residual in `m x n p` centred data, and its variance, given the other runs."""
+    inverse = torch.linalg.inv(covariance.precision_blocks())[:, 0]
+    weighted = covariance.precision_times(rows).unflatten(-1, inverse.shape)
+    return (inverse * weighted).sum(-1), inverse[:, 0]
+
+
+def _interpolated_rows(X: Tensor, Y: Any, dY: Any) -> Tensor:
+    """The data as `m x rows`, in the order of the kernel's rows."""
+    Y = as_tensor(Y, "Y", like=X)
+    if Y.ndim not in (1, 2) or len(Y) != len(X) or len(X) < 2:
+        raise ValueError(
+            f"Y must have one row for each of at least 2 points, but has shape {tuple(Y.shape)} "
+            f"for {len(X)} points."
+        )
+    Y = Y.reshape(len(X), -1)
+    if dY is None:
+        return Y.T
+    dY = as_tensor(dY, "dY", like=X)
+    if dY.shape != X.shape or Y.shape[1] != 1:
+        raise ValueError(
+            f"dY must have shape {tuple(X.shape)} and Y one column, but they have shapes "
+            f"{tuple(dY.shape)} and {tuple(Y.shape)}."
+        )
+    return torch.cat([Y, dY], 1).reshape(1, -1)

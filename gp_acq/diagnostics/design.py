@@ -1,0 +1,191 @@
+"""How stable a design is, and how much variance it leaves."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from gpytorch.kernels import Kernel
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from gp_acq._checks import as_count
+from gp_acq._linalg import blocks
+from gp_acq._random import resolve_seed, sobol
+from gp_acq.covariance import read_model
+from gp_acq.covariance.bare import read_kernel
+from gp_acq.covariance.component import Component
+from gp_acq.covariance.emulator import Runs
+from gp_acq.covariance.exact import ExactCovariance
+from gp_acq.covariance.gradient import GradientPrior
+from gp_acq.covariance.results import exact
+from gp_acq.domains import Pool
+
+
+@torch.no_grad()
+def condition_number(model: Model | Kernel, design: Any = None) -> float:
+    """The ratio of the extreme eigenvalues of the runs' covariance matrix, noise included.
+
+    A solve loses about its base-10 logarithm in digits. It is infinite if the matrix is singular
+    to rounding, and for several outputs it is the largest. Gradients count in the kernel's units.
+
+    Args:
+        model: An exact GP, or a kernel.
+        design: With a kernel, the `n x d` points.
+    """
+    worst = 1.0
+    with warnings.catch_warnings(action="ignore", category=NumericalWarning):  # It is the answer.
+        covariances = [exact(component) for component in _read(model, design)[1]]
+    for covariance in covariances:
+        K = covariance.prior(covariance.anchors, covariance.anchors)
+        units = _row_units(covariance)
+        eigenvalues = torch.linalg.eigvalsh(
+            (K + covariance.design.noise.diag()) / units.outer(units)
+        )
+        resolved = eigenvalues[0] > torch.finfo(K.dtype).eps * eigenvalues[-1]
+        worst = max(worst, float(eigenvalues[-1] / eigenvalues[0]) if resolved else math.inf)
+    return worst
+
+
+def cardinal_functions(
+    model: Model | Kernel, X: Any, *, design: Any = None, trend: str | None = None
+) -> Tensor:
+    """The weight ℓⱼ(x) that the prediction at x gives to each observation.
+
+    Without noise, ℓⱼ is 1 at run j and 0 at the others (Narayan, Yan and Zhou, equation 7).
+
+    Args:
+        model: An exact GP, or a kernel.
+        X: `q x d` points.
+        design: With a kernel, the `n x d` points.
+        trend: `"constant"` or `"linear"` gives the weights of universal kriging.
+
+    Returns:
+        `q x n` weights, or `m x q x n` for several outputs. With gradients there are n(d+1)
+        columns: each run's value and then its slopes.
+    """
+    runs, components = _read(model, design, trend=trend)
+    X = runs.points(X, "X")
+    outputs: dict[range, Tensor] = {}
+    for component in components:
+        weights = component.weight * _weights(exact(component), X, len(component.outputs))
+        outputs[component.outputs] = outputs.get(component.outputs, 0) + weights
+    if len({weights.shape[-1] for weights in outputs.values()}) > 1:
+        raise UnsupportedError("The models of this list have different runs. Pass one at a time.")
+    return torch.cat(list(outputs.values())).squeeze(0).to(runs.dtype)
+
+
+@torch.no_grad()
+def lebesgue_constant(
+    model: Model | Kernel,
+    domain: Any,
+    *,
+    design: Any = None,
+    trend: str | None = None,
+    num_points: int = 4096,
+    seed: int | None = 0,
+) -> float:
+    """The largest Σⱼ |ℓⱼ(x)| in the domain: by how much the prediction can magnify errors in data.
+
+    It is exact on a `Pool`. Elsewhere it is the result of a search, and so a lower bound. For
+    several outputs it is the largest. The weights of gradients count in the kernel's units.
+
+    Args:
+        model: An exact GP, or a kernel.
+        domain: A domain or `2 x d` bounds.
+        design: With a kernel, the `n x d` points.
+        trend: `"constant"` or `"linear"` gives that of universal kriging.
+        num_points: How many points of the domain start the search.
+        seed: Seeds the search.
+    """
+    runs, components = _read(model, design, trend=trend)
+    domain, seed = runs.domain(domain), resolve_seed(seed)
+    parts = [(exact(component), len(component.outputs)) for component in components]
+
+    def lebesgue(X: Tensor) -> Tensor:
+        sums = [
+            torch.cat([_weights(c, x, m).abs() @ _row_units(c) for x in blocks(X, c.size)], 1)
+            for c, m in parts
+        ]
+        return torch.cat(sums).amax(0)
+
+    if isinstance(domain, Pool):
+        return float(lebesgue(domain.points.to(runs.like)).max())
+    X = domain.sample(as_count(num_points, "num_points"), seed).to(runs.like)
+    values = lebesgue(X)
+    # Move the best points by ever smaller steps. Clamping reaches the faces and corners, which
+    # samples miss and where the maximum often is.
+    for step in range(24):
+        values, top = values.topk(min(16, len(values)))
+        shifts = 0.7**step * (2 * sobol(32, domain.dim, seed + step, X) - 1)
+        moved = domain.from_unit((domain.to_unit(X[top, None]) + shifts).clamp(0, 1)).flatten(0, 1)
+        moved = moved[domain.contains(moved)].unique(dim=0)
+        X = torch.cat([X[top], moved])
+        values = torch.cat([values, lebesgue(moved)]) if len(moved) else values
+    return float(values.max())
+
+
+@torch.no_grad()
+def imse(
+    model: Model | Kernel,
+    domain: Any,
+    *,
+    design: Any = None,
+    trend: str | None = None,
+    posterior_transform: PosteriorTransform | None = None,
+    num_points: int = 16_384,
+    seed: int | None = 0,
+) -> float:
+    """The mean posterior variance over the domain now. The `IMSE` criterion is the fall in this.
+
+    Args:
+        model: A BoTorch model with a Gaussian posterior, or a kernel.
+        domain: A domain or `2 x d` bounds.
+        design: With a kernel, the `n x d` points.
+        trend: `"constant"` or `"linear"` adds the variance of universal kriging.
+        posterior_transform: Scalarizing weights. Without them, several outputs are summed on
+            their standardized scales.
+        num_points: How many points to average over. A `Pool` of no more is used whole.
+        seed: Seeds the points.
+    """
+    runs, components = _read(model, design, trend=trend, posterior_transform=posterior_transform)
+    Z, weights = runs.domain(domain).quadrature(as_count(num_points, "num_points"), seed)
+    Z, total = Z.to(runs.like), 0.0
+    for component in components:
+        covariance, readout = component.covariance, component.targets(Z)
+        variances = []
+        for z in blocks(Z, covariance.size):
+            if len(component.outputs) == 1:
+                variances.append(
+                    covariance.variance(covariance.embed_targets(z)) * readout[0, 0] ** 2
+                )
+            else:
+                c = covariance.gram(covariance.embed(z.unsqueeze(1)))
+                variances.append((readout @ c * readout).sum((1, 2)))
+        total += component.weight * float(torch.cat(variances).clamp_min(0) @ weights.to(Z))
+    return total
+
+
+def _read(model: Model | Kernel, design: Any, **keywords: Any) -> tuple[Runs, list[Component]]:
+    if isinstance(model, Kernel) == (design is None):
+        raise ValueError("Give a model, which has its own runs, or a kernel and a design.")
+    if isinstance(model, Kernel):
+        return read_kernel(model, design, **keywords)
+    return read_model(model, **keywords)
+
+
+def _weights(covariance: ExactCovariance, X: Tensor, outputs: int) -> Tensor:
+    """The `outputs x q x rows` kriging weights at `q x d` points."""
+    weights = covariance.expand(covariance.embed_targets(X))[0]
+    return weights.unflatten(0, (len(X), -1))[:, :outputs].transpose(0, 1)
+
+
+def _row_units(covariance: ExactCovariance) -> Tensor:
+    """The size of each observed row's unit, when the kernel's unit of value is 1."""
+    prior = covariance.prior
+    if not isinstance(prior, GradientPrior):
+        return torch.ones_like(covariance.design.noise)
+    return (prior.scale / prior.scale[0]).abs().repeat(len(covariance.design.X))
