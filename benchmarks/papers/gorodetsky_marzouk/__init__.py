@@ -1,0 +1,1 @@
+"""The studies of Gorodetsky and Marzouk, *Mercer kernels and integrated variance design*."""
