@@ -6,7 +6,6 @@ from typing import NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from gpytorch.kernels import ScaleKernel
 
 import gp_acq
 from benchmarks.measure import save_figure, table
@@ -40,7 +39,7 @@ def genz(X: np.ndarray) -> np.ndarray:
 CASES = [
     Case("x₁ + x₂²", lambda X: X[:, 0] + X[:, 1] ** 2, 2, 1, (10, 15, 20)),
     Case(
-        "sin 2πx₁ + x₂²", lambda X: np.sin(2 * np.pi * X[:, 0]) + X[:, 1] ** 2, 2, 4, (40, 80, 160)
+        "sin 2πx₁ + x₂²", lambda X: np.sin(2 * np.pi * X[:, 0]) + X[:, 1] ** 2, 2, 1, (40, 70, 100)
     ),
     Case("Ishigami", ishigami, 3, 10, (20, 50, 100, 150)),
     Case("Genz, 10-D", genz, 10, 50, (100, 200, 300)),
@@ -50,16 +49,19 @@ CASES = [
 def adaptive_gp(case: Case, Z: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """The runs used and the posterior mean at Z, after each batch."""
     domain = gp_acq.Normal([0.0] * case.dim, 1.0)
-    kernel = ScaleKernel(MehlerKernel(ard_num_dims=case.dim)).double()
+    kernel = MehlerKernel(ard_num_dims=case.dim).double()
     search = {"integrator": "sample", "num_points": 2048, "num_restarts": 2}
     X = gp_acq.optimal_design(kernel, domain, max(case.batch, 4), seed=0, **search)
+    model = None
     while True:
-        model = gp_acq.fit_model(X, case.f(X.numpy()), domain, kernel=kernel, seed=0)
+        # Without restarts, the fit can take a fast sine for noise long after the runs resolve it.
+        starts = {"warm_start": model, "restarts": 3, "seed": len(X)}
+        model = gp_acq.fit_model(X, case.f(X.numpy()), domain, kernel=kernel, **starts)
         with torch.no_grad():  # One point to a batch, so that no joint covariance is formed.
             means = [model.posterior(z.unsqueeze(-2)).mean for z in torch.as_tensor(Z).split(500)]
         if len(X) == case.budgets[-1]:
             decay = model.covar_module.base_kernel.decay
-            print(f"\n{case.name}: fitted decays {decay.detach().numpy().round(3).ravel()}")
+            print(f"\n{case.name}: decays", *(f"{t:.2g}" for t in decay.flatten().tolist()))
         yield len(X), torch.cat(means).numpy().ravel()
         new = gp_acq.suggest(model, domain, case.batch, sequential=False, seed=len(X), **search)
         X = torch.cat([X, new])

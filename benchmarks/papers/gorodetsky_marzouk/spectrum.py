@@ -54,5 +54,5 @@ def main(quick: bool) -> None:
     for name, _, values in surrogates[1:4]:
         axis.semilogy(np.abs(project @ (values - target(z))), ".-", label=name)
     axis.set(xlabel="Degree", ylabel="Hermite coefficient of the error", ylim=(1e-8, 1))
-    axis.legend(fontsize="small")
+    axis.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
     save_figure(figure, "gorodetsky_marzouk_spectrum")
