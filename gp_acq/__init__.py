@@ -1,6 +1,6 @@
 """Active learning with Gaussian processes: where to run next, and how precisely."""
 
-from gp_acq import diagnostics, information, kernels, problems
+from gp_acq import diagnostics, information, kernels, plots, problems
 from gp_acq._ax import register_with_ax
 from gp_acq.acquisition.alc import ALC
 from gp_acq.acquisition.alm import ALM
@@ -41,6 +41,7 @@ __all__ = [
     "kernels",
     "make_criterion",
     "optimal_design",
+    "plots",
     "problems",
     "register_with_ax",
     "select",
