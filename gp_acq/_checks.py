@@ -25,7 +25,8 @@ def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
         values = values.to(like)
     elif not values.is_floating_point():
         values = values.to(working_dtype(values.device))
-    if not values.isfinite().all():
+    # The sum is the quick test. It can overflow, so the slow one has the last word.
+    if not math.isfinite(values.detach().sum()) and not values.isfinite().all():
         raise ValueError(f"{name} contains NaN or infinite values. Remove or replace them.")
     return values
 

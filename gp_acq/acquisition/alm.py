@@ -48,7 +48,8 @@ def _log_excess(component: Component, X: Tensor) -> Tensor:
     c = read_out(read_out(covariance.gram(sites), readout).mT, readout)
     floor = read_out(covariance.floor(sites), readout.square())
     if c.shape[-1] == 1:
-        return c[..., 0].maximum(floor)[..., 0].log()
+        # With no runs, a stationary variance does not depend on X, but optimizers need a graph.
+        return c[..., 0].maximum(floor)[..., 0].log() + 0 * X[:, 0, 0]
     noise = read_out(component.noise(X), readout.square()).maximum(floor * 1e-16)
     factor = cholesky(c + torch.diag_embed(noise), floor)[0]
     # det(c + N) = Π (v + N), where v is each row's variance given those before it. Working with

@@ -12,7 +12,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from gp_acq._checks import as_tensor
-from gp_acq._linalg import blocks
+from gp_acq._linalg import BLOCK, blocks
 from gp_acq.covariance import read_model
 from gp_acq.covariance.component import Component, NoiseLike
 from gp_acq.covariance.emulator import Runs
@@ -112,13 +112,12 @@ class Criterion(AcquisitionFunction):
             return X.new_zeros(0)
         covariance = self._given[0].covariance
         width = X.shape[1] * covariance.rows(X) * (covariance.size + self._width)
-        parts = blocks(X, width)
-        if len(parts) == 1:
+        if len(X) * width <= BLOCK:
             return self._total([score(X) for score in self._scores])
         # Results go straight into one tensor. Small survivors between the large temporaries
         # would fragment the heap, and memory would grow with the number of blocks.
         values, start = X.new_empty(len(X)), 0
-        for part in parts:
+        for part in blocks(X, width):
             values[start : start + len(part)] = self._total([score(part) for score in self._scores])
             start += len(part)
         return values

@@ -1,6 +1,7 @@
 """The posterior covariance c(x, x′), as a base term with low-rank corrections."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -25,6 +26,8 @@ class Sites:
     """`... x r x n`: what the runs made and pending explain."""
     plus: Tensor | None = None
     """`... x r x k`: what uncertain coefficients add, such as those of a trend."""
+    columns: Callable[[Tensor], Tensor] | None = None
+    """For sites that are used many times, a faster base term as a function of others' inputs."""
 
 
 class Covariance(ABC):
@@ -79,7 +82,7 @@ class Covariance(ABC):
 
     def variance(self, a: Sites) -> Tensor:
         """The `... x r` variances. Rounding can take them a little below zero."""
-        c = a.diagonal - a.minus.square().sum(-1)
+        c = a.diagonal - torch.linalg.vecdot(a.minus, a.minus)
         return c if a.plus is None else c + a.plus.square().sum(-1)
 
     def floor(self, a: Sites) -> Tensor:

@@ -2,7 +2,7 @@
 
 import warnings
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from linear_operator.utils.warnings import NumericalWarning
@@ -42,7 +42,8 @@ class ExactCovariance(Covariance):
 
     def __init__(self, prior: Prior, design: Design) -> None:
         self.prior, self.design = prior, design
-        K = prior(design.inputs, design.inputs)
+        self._with_runs = prior.against(design.inputs)
+        K = self._with_runs(design.inputs)
         K.diagonal().add_(design.noise)
         self.size = len(K)
         self.factor, jitter = cholesky(K, roundoff(K.diagonal()))
@@ -69,20 +70,26 @@ class ExactCovariance(Covariance):
 
     def embed(self, X: Tensor) -> Sites:
         inputs = self.prior.inputs(X)
-        minus = whiten(self.factor, self.prior(inputs, self.design.inputs))
+        minus = whiten(self.factor, self._with_runs(inputs))
         plus = None
         if self.trend is not None:
             plus = whiten(self.trend_factor, self.basis(X)) - minus @ self.trend_span
         return Sites(inputs, self.prior.diagonal(inputs), minus, plus)
 
+    def embed_targets(self, Z: Tensor) -> Sites:
+        sites = self.embed(Z)
+        return replace(sites, columns=self.prior.against(sites.inputs))
+
     def noise(self, X: Tensor) -> Tensor:
+        if len(self.design.levels) == 1:
+            return self.design.levels.expand(X.shape[:-1])
         return self.design.levels[self.prior.groups(X)]
 
     def rows(self, X: Tensor) -> int:
         return self.prior.rows(X)
 
     def base_cross(self, a: Sites, b: Sites) -> Tensor:
-        return self.prior(a.inputs, b.inputs)
+        return self.prior(a.inputs, b.inputs) if b.columns is None else b.columns(a.inputs)
 
     @property
     def anchors(self) -> Tensor:

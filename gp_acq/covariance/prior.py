@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from gpytorch.kernels import Kernel
@@ -42,14 +43,17 @@ class Prior:
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         """The `... x r x r′` covariance between the kernel's inputs `a` and `b`."""
-        if a.ndim > 2 and b.ndim == 2:  # One matrix, so no kernel has to broadcast batches.
-            k = self._dense(a.flatten(0, -2), b)
-            return k.unflatten(0, (*a.shape[:-2], -1))
-        return self._dense(a, b)
+        return _flattened(self._dense.against(b), a) if b.ndim == 2 else self._dense(a, b)
+
+    def against(self, b: Tensor) -> Callable[[Tensor], Tensor]:
+        """The same as a function of `a`, for unbatched inputs `b` that are used many times."""
+        if type(self).__call__ is not Prior.__call__:
+            return partial(self, b=b)
+        return partial(_flattened, self._dense.against(b))
 
     def diagonal(self, a: Tensor) -> Tensor:
         """The `... x r` variances at the kernel's inputs `a`."""
-        return self._dense.diagonal(a.flatten(0, -2)).unflatten(0, (*a.shape[:-2], -1))
+        return _flattened(self._dense.diagonal, a)
 
     def inputs(self, X: Tensor) -> Tensor:
         """The kernel's inputs for runs at `... x q x d` points."""
@@ -137,6 +141,12 @@ class TaskPrior(Prior):
 
     def _std(self, inputs: Tensor) -> Tensor:
         return self.stds[inputs[..., self.column].long()]
+
+
+def _flattened(kernel: Callable[[Tensor], Tensor], a: Tensor) -> Tensor:
+    """Evaluate a batch as one matrix, so that no kernel has to broadcast."""
+    k = kernel(a.flatten(0, -2))
+    return k if a.ndim == 2 else k.unflatten(0, (*a.shape[:-2], -1))
 
 
 def name_tasks(X: Tensor, tasks: Tensor, column: int) -> Tensor:

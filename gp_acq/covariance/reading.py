@@ -20,6 +20,7 @@ from gp_acq.covariance.exact import Design, ExactCovariance
 from gp_acq.covariance.general import PosteriorCovariance, joint_covariance, not_gaussian
 from gp_acq.covariance.gradient import read_gradient
 from gp_acq.covariance.prior import Prior
+from gp_acq.covariance.sparse import SparseCovariance, is_sparse
 from gp_acq.models.gradient import GradientEnhancedGP
 
 
@@ -87,7 +88,7 @@ def read_parts(model: Model, like: Tensor, trend: str | None) -> list[Part]:
 
 def _factored(prior: Prior, design: Design) -> Covariance:
     """The tuned path for this kernel."""
-    return ExactCovariance(prior, design)
+    return (SparseCovariance if is_sparse(prior) else ExactCovariance)(prior, design)
 
 
 def _check_supported(model: Model) -> None:

@@ -6,7 +6,8 @@ distances. Any other kernel is called as it is.
 """
 
 import math
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -45,18 +46,18 @@ class DenseKernel:
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The `... x n1 x n2` matrix between `... x n1 x d` and `... x n2 x d` inputs."""
-        x1, x2 = self._select(x1), self._select(x2)
+        return self.against(x2)(x1)
+
+    def against(self, x2: Tensor) -> Callable[[Tensor], Tensor]:
+        """The same as a function of x1, with the work on x2 done once."""
+        x2 = self._select(x2)
         if self.nu is not None and x2.shape[-2] > 0:
             centre = x2.detach().mean(-2, keepdim=True)
-            x1, x2 = (x1 - centre) * self.rate, (x2 - centre) * self.rate
-            return _Radial.apply(x1, x2, self.nu, self.scale)
-        if x1.shape[-2] == 0 or x2.shape[-2] == 0:
-            rows = self.kernel.num_outputs_per_input(x1, x2)
-            return x1.new_zeros(*x1.shape[:-2], rows * x1.shape[-2], rows * x2.shape[-2])
+            b = (x2 - centre) * self.rate
+            return partial(self._radial, centre, b, _lifted(b.detach()))
         if self.combine:
-            return self.scale * reduce(self.combine, (part(x1, x2) for part in self.parts))
-        with on_device(x1.device):
-            return self.scale * to_dense(self.kernel.forward(x1, x2))
+            return partial(self._combined, [part.against(x2) for part in self.parts])
+        return partial(self._called, x2)
 
     def diagonal(self, x: Tensor) -> Tensor:
         """The `... x n` variances at `... x n x d` inputs."""
@@ -71,35 +72,39 @@ class DenseKernel:
             values = values.diagonal(dim1=-2, dim2=-1)
         return self.scale * to_dense(values)
 
+    def _radial(self, centre: Tensor, b: Tensor, lifted: Tensor | None, x1: Tensor) -> Tensor:
+        assert self.nu is not None
+        a = (self._select(x1) - centre) * self.rate
+        if a.requires_grad or b.requires_grad:
+            return _Radial.apply(a, b, lifted, self.nu, self.scale)
+        return _profile(a, b, lifted, self.nu, self.scale, with_slope=False)[0]
+
+    def _combined(self, parts: list[Callable[[Tensor], Tensor]], x1: Tensor) -> Tensor:
+        assert self.combine is not None
+        x1 = self._select(x1)
+        return self.scale * reduce(self.combine, (part(x1) for part in parts))
+
+    def _called(self, x2: Tensor, x1: Tensor) -> Tensor:
+        x1 = self._select(x1)
+        if x1.shape[-2] == 0 or x2.shape[-2] == 0:
+            rows = self.kernel.num_outputs_per_input(x1, x2)
+            return x1.new_zeros(*x1.shape[:-2], rows * x1.shape[-2], rows * x2.shape[-2])
+        with on_device(x1.device):
+            return self.scale * to_dense(self.kernel.forward(x1, x2))
+
     def _select(self, x: Tensor) -> Tensor:
         return x if self.columns is None else x.index_select(-1, self.columns.to(x.device))
 
 
 class _Radial(torch.autograd.Function):
-    """φ(‖a − b‖), in place, with a gradient that costs one matrix product."""
+    """φ(‖a − b‖), with a gradient that costs one matrix product."""
 
     @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, nu: float, scale: float) -> Tensor:
-        wanted = any(ctx.needs_input_grad)
-        slope = None  # −φ′(r) / r
-        if nu == math.inf:
-            value = slope = _squared_distance(a, b).mul_(-0.5).exp_().mul_(scale)
-        elif nu == 0.5:
-            r = _distance(a, b)
-            value = r.neg().exp_().mul_(scale)
-            slope = torch.where(r > 0, value / r, 0.0) if wanted else None
-        else:
-            squared = _squared_distance(a, b)
-            r = squared.sqrt()
-            decay = torch.rsub(r, math.log(scale) if scale > 0 else -math.inf).exp_()
-            value = torch.addcmul(decay, decay, r, out=r)
-            if nu == 1.5:
-                slope = decay
-            else:
-                slope = value / 3 if wanted else None
-                value.addcmul_(decay, squared, value=1 / 3)
-        if wanted:
-            ctx.save_for_backward(a, b, slope)
+    def forward(
+        ctx: Any, a: Tensor, b: Tensor, lifted: Tensor | None, nu: float, scale: float
+    ) -> Tensor:
+        value, slope = _profile(a, b, lifted, nu, scale, with_slope=True)
+        ctx.save_for_backward(a, b, slope)
         return value
 
     @staticmethod
@@ -107,7 +112,7 @@ class _Radial(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         a, b, slope = ctx.saved_tensors
         pull = grad * slope
-        grads: list[Tensor | None] = [None] * 4
+        grads: list[Tensor | None] = [None] * 5
         if ctx.needs_input_grad[0]:
             grads[0] = (pull @ b - pull.sum(-1, keepdim=True) * a).sum_to_size(a.shape)
         if ctx.needs_input_grad[1]:
@@ -115,15 +120,40 @@ class _Radial(torch.autograd.Function):
         return tuple(grads)
 
 
+def _profile(
+    a: Tensor, b: Tensor, lifted: Tensor | None, nu: float, scale: float, with_slope: bool
+) -> tuple[Tensor, Tensor | None]:
+    """φ(r) and −φ′(r) / r at the distances r between scaled points, in place where possible."""
+    if nu == 0.5:
+        r = _distance(a, b)
+        value = r.neg().exp_().mul_(scale)
+        return value, torch.where(r > 0, value / r, 0.0) if with_slope else None
+    if lifted is None:
+        squared = _distance(a, b).square_()
+    else:
+        a2 = (a * a).sum(-1, keepdim=True)
+        squared = (torch.cat([a, a2, torch.ones_like(a2)], -1) @ lifted).clamp_min_(0)
+    if nu == math.inf:
+        value = squared.mul_(-0.5).exp_().mul_(scale)
+        return value, value
+    r = squared.sqrt()
+    decay = r.neg().exp_().mul_(scale)
+    value = torch.addcmul(decay, decay, r, out=r)
+    if nu == 1.5:
+        return value, decay
+    slope = value / 3 if with_slope else None
+    return value.addcmul_(decay, squared, value=1 / 3), slope
+
+
+def _lifted(b: Tensor) -> Tensor | None:
+    """The matrix that takes (a, ‖a‖², 1) to ‖a − b‖², if that is accurate enough.
+
+    One matrix product is fastest, but errs by eps ‖b‖², which short lengthscales make large.
+    """
+    if b.ndim > 2 or (b2 := b.square().sum(-1, keepdim=True)).max() > 256:
+        return None
+    return torch.cat([-2 * b, torch.ones_like(b2), b2], -1).T.contiguous()
+
+
 def _distance(a: Tensor, b: Tensor) -> Tensor:
     return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
-
-
-def _squared_distance(a: Tensor, b: Tensor) -> Tensor:
-    b2 = b.square().sum(-1, keepdim=True)
-    # One matrix product is fastest, but errs by eps ‖b‖², which short lengthscales make large.
-    if b.ndim > 2 or b2.max() > 256:
-        return _distance(a, b).square_()
-    a2 = a.square().sum(-1, keepdim=True)
-    left = torch.cat([a, a2, torch.ones_like(a2)], -1)
-    return (left @ torch.cat([-2 * b, torch.ones_like(b2), b2], -1).T).clamp_min_(0)

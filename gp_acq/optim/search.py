@@ -1,7 +1,8 @@
 """Continuous search for the best batch in a feasible set."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -17,17 +18,17 @@ from gp_acq.optim.select import log_or_value, pick_greedily
 
 
 class _Scaled(AcquisitionFunction):
-    """A criterion on the unit cube, less an `offset`.
+    """A criterion on the unit cube, less an `offset` and divided by a `unit`.
 
     The optimizer then takes the same steps whatever the units of the inputs and the outcome.
     """
 
     def __init__(self, acqf: AcquisitionFunction, feasible: Feasible) -> None:
         super().__init__(acqf.model)
-        self.acqf, self.feasible, self.offset = acqf, feasible, 0.0
+        self.acqf, self.feasible, self.offset, self.unit = acqf, feasible, 0.0, 1.0
 
     def forward(self, U: Tensor) -> Tensor:
-        return log_or_value(self.acqf, self.points(U)).to(U) - self.offset
+        return (log_or_value(self.acqf, self.points(U)).to(U) - self.offset) / self.unit
 
     def points(self, U: Tensor) -> Tensor:
         X = self.feasible.domain.from_unit(U)
@@ -52,9 +53,13 @@ def maximize(
     inside = feasible.sample(max(raw_samples, 16 * q), seed)
     starts, start_values = starting_points(acqf, feasible, inside, q, num_restarts, seed)
     objective.offset = start_values.max().item()
-    with warnings.catch_warnings(), on_device(starts.device), torch.enable_grad():
-        # A line search that stalls on rounding has still improved on its start.
-        warnings.simplefilter("ignore", OptimizationWarning)
+    if q > 1 and isinstance(acqf, Criterion):
+        # A large batch removes nearly all the variance wherever it goes, so its gain hardly
+        # varies. Measure progress against what its last point adds, or the search stops at once.
+        with torch.no_grad():
+            last = -objective(starts[:1, :-1]).item()
+        objective.unit = min(max(q * abs(last), 1e-9), 1.0)
+    with _stalls_ignored(), on_device(starts.device), torch.enable_grad():
         ends, values = gen_candidates_scipy(
             starts,
             objective,
@@ -65,7 +70,7 @@ def maximize(
     ends = ends.detach()
     allowed = feasible.allows(ends).all(-1)
     U = torch.cat([ends[allowed], starts])
-    found = torch.cat([values[allowed], start_values - objective.offset])
+    found = torch.cat([values[allowed], (start_values - objective.offset) / objective.unit])
     if (blocked := ~allowed & (values > found.max())).any():
         repair = feasible.repairer(inside, seed)
         repaired = repair(ends[blocked])
@@ -74,6 +79,19 @@ def maximize(
         climbed, heights = _ascend(objective, origins, feasible, repair)
         U, found = torch.cat([U, climbed]), torch.cat([found, heights])
     return feasible.points(U[found.nan_to_num(-torch.inf).argmax()])
+
+
+@contextmanager
+def _stalls_ignored() -> Iterator[None]:
+    """A line search that stalls on rounding has still improved on its start.
+
+    BoTorch overrides any filter for its warning about that, so catch all and repeat the others.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    for w in caught:
+        if w.category is not OptimizationWarning:
+            warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
 
 
 @torch.no_grad()

@@ -191,3 +191,17 @@ def test_one_optimal_run_is_at_the_centre_and_a_design_can_be_continued():
     more = optimal_design(kernel, [[2.0], [4.0]], 2, X_pending=first, seed=0)
     assert more.mean().item() == pytest.approx(3.0, abs=5e-3)
     assert (more - 3).abs().min() > 0.5
+
+
+def test_a_joint_design_converges_when_it_leaves_almost_no_variance():
+    kernel = RBFKernel().double()
+    kernel.lengthscale = 0.5
+    X = optimal_design(kernel, [[-1.0], [1.0]], 10, seed=0)
+    # L-BFGS-B on the logarithm of the variance that remains, by quadrature, reaches 7.0e-8.
+    assert remaining_variance(kernel, X, Box([[-1.0], [1.0]]).sample(4096, 1)) < 7.1e-8
+
+
+@pytest.mark.parametrize("criterion", ["alm", "mice"])
+def test_a_design_by_variance_starts_from_a_flat_prior(criterion):
+    X = optimal_design(RBFKernel(), unit(2), 3, batch_size=1, criterion=criterion, **QUICK)
+    assert torch.pdist(X).min() > 0.2
