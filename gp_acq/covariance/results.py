@@ -3,16 +3,13 @@
 from typing import NamedTuple
 
 import torch
-from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from botorch.models.multitask import MultiTaskGP
 from torch import Tensor
 
 from gp_acq._torch import frozen_copy, on_device
 from gp_acq.covariance import members
-from gp_acq.covariance.component import Component
 from gp_acq.covariance.emulator import _leaves
-from gp_acq.covariance.exact import ExactCovariance
 from gp_acq.models.gradient import GradientEnhancedGP
 
 
@@ -23,16 +20,6 @@ class Results(NamedTuple):
     """The `n` values."""
     centred: Tensor
     """Each observed row less its prior mean."""
-
-
-def exact(component: Component) -> ExactCovariance:
-    """The covariance of a component that exposes its runs."""
-    if not isinstance(component.covariance, ExactCovariance):
-        raise UnsupportedError(
-            "This needs the covariance of the runs, which the model does not expose. Use an exact "
-            "GP, such as SingleTaskGP or what fit_model returns."
-        )
-    return component.covariance
 
 
 @torch.no_grad()

@@ -14,8 +14,8 @@ from torch import Tensor
 from gp_acq._checks import as_number, as_points, as_tensor, working_dtype
 from gp_acq.covariance import read_model
 from gp_acq.covariance.bare import frozen_kernel, interpolating
-from gp_acq.covariance.exact import ExactCovariance
-from gp_acq.covariance.results import exact, read_results
+from gp_acq.covariance.kriging import kriging
+from gp_acq.covariance.results import read_results
 from gp_acq.kernels.gradient import GradientKernel
 
 
@@ -44,19 +44,19 @@ def leave_one_out(model: Model, *, trend: str | None = None) -> LeaveOneOut:
     outcome transform, such as `Log`, all is on the transformed scale.
 
     Args:
-        model: An exact GP, or a list of them that share their runs.
+        model: An exact GP, with a dense or a sparse kernel, or a list of them with the same runs.
         trend: `"constant"` or `"linear"` estimates that mean afresh without each run.
     """
     runs, components = read_model(model, trend=trend)
-    covariances = [exact(component) for component in components]
-    if not all(c.design.X.equal(covariances[0].design.X) for c in covariances):
+    systems = [kriging(component.covariance) for component in components]
+    if not all(system.design.X.equal(systems[0].design.X) for system in systems):
         raise UnsupportedError(
             "The models of this list have different runs. Call leave_one_out on each of its models."
         )
     members: dict[int, list[Tensor]] = {}
     results = read_results(model, runs.like)
-    for component, covariance, data in zip(components, covariances, results, strict=True):
-        residuals, variances = _held_out(covariance, data.centred[None])
+    for component, system, data in zip(components, systems, results, strict=True):
+        residuals, variances = system.held_out(data.centred[None])
         moments = torch.stack([residuals[0], variances, data.values])
         members.setdefault(component.outputs.start, []).append(moments)
     columns = []
@@ -115,7 +115,7 @@ def choose_lengthscale(
                 covariance = interpolating(trial, X, nugget)
             except NumericalWarning:
                 return math.inf
-        return float(_held_out(covariance, data)[0].square().sum())
+        return float(kriging(covariance).held_out(data)[0].square().sum())
 
     def best(sizes: Tensor) -> Tensor:
         errors = X.new_tensor([error(size) for size in sizes])
@@ -137,13 +137,6 @@ def choose_lengthscale(
             raise ValueError(f"lengthscales must be positive numbers, not {sizes.tolist()}.")
         size = best(sizes)
     return (size * ratios).to(next(kernel.parameters()))
-
-
-def _held_out(covariance: ExactCovariance, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Each run's residual in `m x n p` centred data, and its variance, given the other runs."""
-    inverse = torch.linalg.inv(covariance.precision_blocks())[:, 0]
-    weighted = covariance.precision_times(rows).unflatten(-1, inverse.shape)
-    return (inverse * weighted).sum(-1), inverse[:, 0]
 
 
 def _interpolated_rows(X: Tensor, Y: Any, dY: Any) -> Tensor:

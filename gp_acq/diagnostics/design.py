@@ -19,9 +19,7 @@ from gp_acq.covariance import read_model
 from gp_acq.covariance.bare import read_kernel
 from gp_acq.covariance.component import Component
 from gp_acq.covariance.emulator import Runs
-from gp_acq.covariance.exact import ExactCovariance
-from gp_acq.covariance.gradient import GradientPrior
-from gp_acq.covariance.results import exact
+from gp_acq.covariance.kriging import kriging
 from gp_acq.domains import Pool
 
 
@@ -38,14 +36,10 @@ def condition_number(model: Model | Kernel, design: Any = None) -> float:
     """
     worst = 1.0
     with warnings.catch_warnings(action="ignore", category=NumericalWarning):  # It is the answer.
-        covariances = [exact(component) for component in _read(model, design)[1]]
-    for covariance in covariances:
-        K = covariance.prior(covariance.anchors, covariance.anchors)
-        units = _row_units(covariance)
-        eigenvalues = torch.linalg.eigvalsh(
-            (K + covariance.design.noise.diag()) / units.outer(units)
-        )
-        resolved = eigenvalues[0] > torch.finfo(K.dtype).eps * eigenvalues[-1]
+        systems = [kriging(component.covariance) for component in _read(model, design)[1]]
+    for system in systems:
+        eigenvalues = torch.linalg.eigvalsh(system.matrix())
+        resolved = eigenvalues[0] > torch.finfo(eigenvalues.dtype).eps * eigenvalues[-1]
         worst = max(worst, float(eigenvalues[-1] / eigenvalues[0]) if resolved else math.inf)
     return worst
 
@@ -71,7 +65,7 @@ def cardinal_functions(
     X = runs.points(X, "X")
     outputs: dict[range, Tensor] = {}
     for component in components:
-        weights = component.weight * _weights(exact(component), X, len(component.outputs))
+        weights = component.weight * kriging(component.covariance).weights(X)
         outputs[component.outputs] = outputs.get(component.outputs, 0) + weights
     if len({weights.shape[-1] for weights in outputs.values()}) > 1:
         raise UnsupportedError("The models of this list have different runs. Pass one at a time.")
@@ -103,12 +97,12 @@ def lebesgue_constant(
     """
     runs, components = _read(model, design, trend=trend)
     domain, seed = runs.domain(domain), resolve_seed(seed)
-    parts = [(exact(component), len(component.outputs)) for component in components]
+    systems = [kriging(component.covariance) for component in components]
 
     def lebesgue(X: Tensor) -> Tensor:
         sums = [
-            torch.cat([_weights(c, x, m).abs() @ _row_units(c) for x in blocks(X, c.size)], 1)
-            for c, m in parts
+            torch.cat([s.weights(x).abs() @ s.units for x in blocks(X, len(s.units))], 1)
+            for s in systems
         ]
         return torch.cat(sums).amax(0)
 
@@ -175,17 +169,3 @@ def _read(model: Model | Kernel, design: Any, **keywords: Any) -> tuple[Runs, li
     if isinstance(model, Kernel):
         return read_kernel(model, design, **keywords)
     return read_model(model, **keywords)
-
-
-def _weights(covariance: ExactCovariance, X: Tensor, outputs: int) -> Tensor:
-    """The `outputs x q x rows` kriging weights at `q x d` points."""
-    weights = covariance.expand(covariance.embed_targets(X))[0]
-    return weights.unflatten(0, (len(X), -1))[:, :outputs].transpose(0, 1)
-
-
-def _row_units(covariance: ExactCovariance) -> Tensor:
-    """The size of each observed row's unit, when the kernel's unit of value is 1."""
-    prior = covariance.prior
-    if not isinstance(prior, GradientPrior):
-        return torch.ones_like(covariance.design.noise)
-    return (prior.scale / prior.scale[0]).abs().repeat(len(covariance.design.X))
