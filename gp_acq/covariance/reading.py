@@ -122,12 +122,13 @@ def _check_general(
         noise = joint_covariance(model, probes, noisy=True) - reference
         if not _independent(noise, 1e-9 * reference.abs().max().item()):
             raise UnsupportedError(
-                f"The noise of this {name} is correlated between outputs. Give its likelihood rank=0."
+                f"The noise of this {name} is correlated between outputs. "
+                "Give its likelihood rank=0."
             )
 
 
 def _probes(X: Tensor, count: int = 6) -> Tensor:
-    """Points between the runs. A column of whole numbers, as categories are, keeps to its values."""
+    """Points between the runs. A column of whole numbers, such as categories, stays whole."""
     rows = torch.randint(len(X), (2, count, X.shape[1]), generator=generator(0), device="cpu")
     first, second = (X.gather(0, index) for index in rows.to(X.device))
     return torch.where((X.round() == X).all(0), first, first.lerp(second, 0.382))

@@ -98,7 +98,7 @@ def _stalls_ignored() -> Iterator[None]:
 def starting_points(
     acqf: AcquisitionFunction, feasible: Feasible, inside: Tensor, q: int, count: int, seed: int
 ) -> tuple[Tensor, Tensor]:
-    """Up to `count x q x d` allowed batches of the points `inside`, best first, with their values."""
+    """Up to `count x q x d` allowed batches of the points `inside`, best first, and values."""
     objective = _Scaled(acqf, feasible)
     batches = inside.unsqueeze(1)
     if q > 1:

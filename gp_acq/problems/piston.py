@@ -1,7 +1,6 @@
 """The piston simulator."""
 
 import math
-from typing import ClassVar
 
 from botorch.test_functions.synthetic import SyntheticTestFunction
 from torch import Tensor
@@ -16,8 +15,8 @@ class Piston(SyntheticTestFunction):
     """
 
     dim = 7
-    continuous_inds: ClassVar = list(range(7))
-    _bounds: ClassVar = [
+    continuous_inds = list(range(7))
+    _bounds = [
         (30.0, 60.0),
         (0.005, 0.020),
         (0.002, 0.010),

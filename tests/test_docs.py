@@ -1,0 +1,29 @@
+"""The examples in the README and the docs run, and the API reference is complete."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import gp_acq
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+}
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    namespace = {"__name__": "example"}
+    for block in EXAMPLES[page]:
+        exec(compile(block, page, "exec"), namespace)
+
+
+def test_the_reference_lists_each_public_name():
+    listed = re.findall(r"^::: gp_acq\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(gp_acq.__all__)
