@@ -115,6 +115,13 @@ def choose_lengthscale(
                 covariance = interpolating(trial, X, nugget)
             except NumericalWarning:
                 return math.inf
+        # Past a condition number of 1 / eps the residuals are rounding, and may win by chance.
+        precisions = covariance.precision_blocks().diagonal(dim1=1, dim2=2).flatten()
+        if (
+            covariance.size * precisions @ covariance.prior.diagonal(X)
+            > 1 / torch.finfo(X.dtype).eps
+        ):
+            return math.inf
         return float(kriging(covariance).held_out(data)[0].square().sum())
 
     def best(sizes: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch.testing import assert_close
 
 from gp_acq import GradientEnhancedGP
-from gp_acq.diagnostics import choose_lengthscale, leave_one_out
+from gp_acq.diagnostics import choose_lengthscale, condition_number, leave_one_out
 from gp_acq.kernels import GradientKernel
 from gp_acq.problems import Franke
 from tests.covariance.test_gradient import enhanced
@@ -155,3 +155,10 @@ def test_choice_refuses_bad_input():
         choose_lengthscale(RBFKernel(), X, Y, dY=dY.T)
     with pytest.raises(ValueError, match="must be positive"):
         choose_lengthscale(RBFKernel(), X, Y, lengthscales=[0, 1])
+
+
+def test_choice_stops_short_of_a_singular_matrix():
+    """A plane is predicted ever better as the kernel flattens."""
+    X, kernel = points(30, bounds=unit(2)), RBFKernel().double()
+    kernel.lengthscale = choose_lengthscale(kernel, X, X.sum(1))
+    assert 1e12 < condition_number(kernel, X) < 1e16

@@ -1,0 +1,1 @@
+"""The studies of Narayan, Yan and Zhou, "Optimal design for kernel interpolation"."""
