@@ -85,7 +85,7 @@ class IMSE(Criterion):
     _points_name = "mc_points"
 
     def _default_count(self, added: int) -> int:
-        """The posterior varies on the scale of the gaps between runs, so the points must be denser."""
+        """The posterior varies between neighbouring runs, so the points must be much denser."""
         features = max(component.covariance.size for component in self._components)
         made = 0 if self._runs.X is None else len(self._runs.X)
         # A sparse GP has fewer features than runs, and resolves no more than its features do.

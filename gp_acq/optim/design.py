@@ -12,7 +12,8 @@ from torch import Tensor
 
 from gp_acq._checks import as_count, as_points, working_dtype
 from gp_acq._random import resolve_seed
-from gp_acq._torch import frozen_copy, on_device
+from gp_acq._torch import on_device
+from gp_acq.covariance.bare import frozen_kernel
 from gp_acq.domains import as_domain
 from gp_acq.kernels._dense import DenseKernel
 from gp_acq.optim.suggest import suggest
@@ -45,16 +46,10 @@ def optimal_design(
     Returns:
         `n x d` points, with the domain's dtype and device.
     """
-    if not isinstance(kernel, Kernel) or kernel.batch_shape:
-        raise TypeError("kernel must be a GPyTorch Kernel without a batch shape.")
     domain, n, seed = as_domain(domain), as_count(n, "n"), resolve_seed(seed)
     size = n if batch_size is None else as_count(batch_size, "batch_size")
     dtype = working_dtype(domain.bounds.device)
-    kernel = frozen_copy(kernel, dtype).to(domain.bounds.device)
-    if kernel.active_dims is None and kernel.ard_num_dims not in (None, domain.dim):
-        raise ValueError(
-            f"The kernel has {kernel.ard_num_dims} inputs, but domain has {domain.dim}."
-        )
+    kernel = frozen_kernel(kernel, domain.bounds)
     if kernel.num_outputs_per_input(domain.bounds, domain.bounds) > 1:
         raise ValueError("The kernel has several outputs for each input. Use fekete_points.")
     if noise is None:

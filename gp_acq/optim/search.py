@@ -65,7 +65,8 @@ def maximize(
             objective,
             lower_bounds=torch.zeros_like(feasible.top),
             upper_bounds=feasible.top,
-            options={"maxiter": 200 + 10 * q, "factr": 1e9},
+            # A point stops once a step adds under 2e-5 of the gain. A batch moves more slowly.
+            options={"maxiter": 200 + 10 * q, "factr": 1e11 if q == 1 else 1e9},
         )
     ends = ends.detach()
     allowed = feasible.allows(ends).all(-1)

@@ -88,7 +88,7 @@ class CriterionContract:
         assert_close(acqf(X), before, rtol=0, atol=self.rebuilt)
 
     rebuilt = 1e-10
-    """By how much the logarithms of two criteria may differ that were built for the same problem."""
+    """How far the logarithms of two criteria may differ that were built for one problem."""
 
     @pytest.mark.parametrize(("scale", "shift"), [(1e6, 0.0), (1e-6, 0.0), (1.0, 1e6)])
     def test_units_do_not_change_the_picks(self, scale, shift):
