@@ -172,6 +172,30 @@ def test_learning_curves_take_histories_and_repeats():
             plots.learning_curves(bad)
 
 
+def test_leave_one_out_matches_refitting_without_a_run():
+    model, _, X = fitted(2, outputs=2)
+    left, right = plots.leave_one_out(model, output=1)
+    second, Y = model.models[1], 10 * (X + 1).sin().sum(-1)
+    second.set_train_data(second.train_inputs[0][1:], second.train_targets[1:], strict=False)
+    posterior = second.posterior(X[:1])
+    mean, std = posterior.mean.item(), (posterior.variance.item() + 1e-3) ** 0.5
+    assert left.lines[0].get_xydata()[0] == pytest.approx([Y[0], mean])
+    assert right.lines[0].get_xydata()[0] == pytest.approx([mean, (Y[0] - mean) / std])
+    assert left.collections[0].get_segments()[0][:, 1] == pytest.approx(
+        [mean - 2 * std, mean + 2 * std]
+    )
+    with pytest.raises(ValueError, match="pair of axes"):
+        plots.leave_one_out(model, ax=left)
+
+
+def test_an_allocation_from_allocate():
+    model, bounds, _ = fitted(2)
+    candidates = gp_acq.Box(bounds).sample(40, seed=1)
+    result = gp_acq.allocate(model, candidates, 5.0, domain=bounds, unit_noise=0.1, seed=0)
+    discs = marked(plots.allocation(result, candidates, bounds), "times")
+    assert sorted(discs.get_offsets().tolist()) == sorted(candidates[result.times > 0].tolist())
+
+
 def test_without_matplotlib_only_drawing_fails():
     code = "import sys; sys.modules['matplotlib'] = None; from gp_acq import plots; print('in')\n"
     code += "plots.design([[0.0], [1.0]])"

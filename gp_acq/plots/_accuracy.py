@@ -1,11 +1,13 @@
 """How good an emulator is, and how fast it became so."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from botorch.models.model import Model
 
-from gp_acq._checks import as_tensor
+from gp_acq import diagnostics
+from gp_acq._checks import as_tensor, check_choice
 from gp_acq.plots._view import array, new_axes
 
 if TYPE_CHECKING:
@@ -38,6 +40,46 @@ def learning_curves(curves: Any, *, ax: "Axes | None" = None) -> "Axes":
     if isinstance(curves, Mapping):
         ax.legend(frameon=False)
     return ax
+
+
+def leave_one_out(
+    model: Model,
+    *,
+    output: int = 0,
+    trend: str | None = None,
+    ax: "Sequence[Axes] | None" = None,
+) -> "tuple[Axes, Axes]":
+    """Check an emulator by predicting each run from the others, on two axes.
+
+    The first sets predictions against results, with bars of two standard deviations. The second
+    shows the standardized residuals. If the emulator's variance can be trusted, about 95% of them
+    lie in the shaded band, with no pattern.
+
+    Args:
+        model: Any model that `diagnostics.leave_one_out` takes.
+        output: Which output to show.
+        trend: `"constant"` or `"linear"` estimates that mean afresh without each run.
+        ax: The two axes to draw on.
+    """
+    if ax is not None and np.shape(np.asarray(ax)) != (2,):
+        raise ValueError("leave_one_out draws two pictures, so ax must be a pair of axes.")
+    result = diagnostics.leave_one_out(model, trend=trend)
+    check_choice(output, "output", range(result.residuals.shape[1]))
+    observed, stds, scores = (
+        array(part[:, output]) for part in (result.observed, result.stds, result.standardized)
+    )
+    predicted = observed - array(result.residuals[:, output])
+
+    left, right = new_axes(2) if ax is None else ax
+    left.errorbar(observed, predicted, 2 * stds, fmt="o", markersize=4, elinewidth=0.8)
+    left.axline((observed[0], observed[0]), slope=1, color="0.6", linewidth=0.8, zorder=0)
+    left.set(xlabel="result", ylabel="prediction from the other runs")
+    right.plot(predicted, scores, "o", markersize=4)
+    right.axhspan(-2, 2, color="0.9", zorder=0)
+    right.set(xlabel="prediction from the other runs", ylabel="standardized residual")
+    inside = (abs(scores) <= 2).sum()
+    right.set_title(f"{inside} of {len(scores)} within 2 standard deviations", fontsize="medium")
+    return left, right
 
 
 def _read_curve(curve: Any) -> tuple[np.ndarray, np.ndarray, bool]:
