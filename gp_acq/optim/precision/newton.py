@@ -22,7 +22,9 @@ def working_set(problem: Problem, times: Tensor, tol: float, max_iter: int) -> t
         support = state.times.nonzero()[:, 0]
         if state.gap <= tol or state.value == math.inf or len(support) > MAX_SUPPORT:
             return state, iteration
-        rows = torch.cat([support, _violators(state, max(64, len(support) // 2))])
+        # The more a pass over all candidates costs, the more each round takes in.
+        count = max(min(len(times) // 16, 256), len(support) // 2, 48)
+        rows = torch.cat([support, _violators(state, count)])
         inner = _newton(problem.restrict(rows), state.times[rows], max(tol / 4, state.gap / 100))
         new = problem(torch.zeros_like(times).index_copy_(0, rows, inner.times))
         if new.value > state.value - problem.roundoff and new.gap >= state.gap:
