@@ -1,5 +1,6 @@
 """The Mehler kernel, whose eigenfunctions are the Hermite polynomials."""
 
+import math
 from typing import Any
 
 import torch
@@ -24,7 +25,7 @@ class MehlerKernel(Kernel):
     Args:
         ard_num_dims: The number of inputs, to learn a decay for each. By default they share one.
         decay_prior: A prior on the decay.
-        decay_constraint: An interval within [0, 1) for the decay, which starts at its middle.
+        decay_constraint: An interval within [0, 1) for the decay.
         **kwargs: Those of GPyTorch's `Kernel`, such as `batch_shape` and `active_dims`.
     """
 
@@ -41,7 +42,10 @@ class MehlerKernel(Kernel):
             decay_constraint = Interval(1e-6, 1 - 1e-6)  # A long step would round t to 1.
         if (decay_constraint.lower_bound < 0).any() or (decay_constraint.upper_bound > 1).any():
             raise ValueError(f"decay_constraint must lie within 0 and 1, not {decay_constraint}.")
-        raw = torch.zeros(*self.batch_shape, 1, ard_num_dims or 1)
+        # The decay starts at 1/(d + 1) of its range, so the mean variance Π 1/(1 − t) is below e.
+        # At 1/2 on many inputs the runs are nearly independent, and a fit takes them for noise.
+        dim = ard_num_dims or 1
+        raw = torch.full((*self.batch_shape, 1, dim), -math.log(dim))
         self.register_parameter("raw_decay", torch.nn.Parameter(raw))
         self.register_constraint("raw_decay", decay_constraint)
         if decay_prior is not None:

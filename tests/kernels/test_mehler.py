@@ -32,6 +32,10 @@ def test_is_the_hermite_series(decay):
     assert_close(kernel.forward(X, X, last_dim_is_batch=True), by_input, rtol=1e-11, atol=1e-11)
 
 
+def test_starts_with_a_small_decay_on_many_inputs():
+    assert_close(MehlerKernel(ard_num_dims=9).decay, torch.full((1, 9), 0.1))
+
+
 def test_stays_finite_wherever_an_optimizer_steps():
     kernel = MehlerKernel(ard_num_dims=2).double()
     kernel.initialize(raw_decay=torch.tensor([[-1e3, 1e3]]))

@@ -68,20 +68,27 @@ def adaptive_gp(case: Case, Z: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def error_curve(
-    surrogates: Iterator[tuple[int, np.ndarray]], truth: np.ndarray, budget: int
+    surrogates: Iterator[tuple[int, np.ndarray]], truth: np.ndarray, budget: int, goal: float = 0
 ) -> dict[int, float]:
-    """The relative L² error by the number of runs, until that reaches the budget."""
+    """The relative L² error by the number of runs, until the budget or the goal is reached."""
     curve = {}
     for runs, values in surrogates:
         curve[runs] = float(np.linalg.norm(values - truth) / np.linalg.norm(truth))
-        if runs >= budget:
+        if runs >= budget or curve[runs] <= goal:
             break
     return curve
 
 
+def runs_to_reach(error: float, case: Case, Z: np.ndarray) -> int | str:
+    """How many runs adaptive Smolyak takes to get its error that low."""
+    curve = error_curve(adaptive_smolyak(case.f, Z), case.f(Z), 10 * case.budgets[-1], error)
+    runs = max(curve)
+    return runs if curve[runs] <= error else f"over {runs}"
+
+
 def main(quick: bool) -> None:
     figure, axes = plt.subplots(1, 4, figsize=(13, 3.4), layout="constrained")
-    rows = []
+    rows, needed = [], []
     for case, axis in zip(CASES, axes, strict=True):
         if quick:
             case = case._replace(batch=4, budgets=(8,))
@@ -100,7 +107,10 @@ def main(quick: bool) -> None:
         for budget in case.budgets:
             latest = (curve[max(n for n in curve if n <= budget)] for curve in curves)
             rows.append((case.name, budget, *latest))
+        reached = curves[0][case.budgets[-1]]
+        needed.append((case.name, case.budgets[-1], reached, runs_to_reach(reached, case, Z)))
     table(("Function", "Runs, at most", *methods), rows)
+    table(("Function", "GP's runs", "GP's error", "Runs that Smolyak needs for it"), needed)
     axes[0].set_ylabel("Relative L² error")
     axes[0].legend()
     save_figure(figure, "gorodetsky_marzouk_adaptive")
