@@ -1,0 +1,1 @@
+"""The whole loop: ask, tell, run and save."""

@@ -1,0 +1,251 @@
+"""What `Campaign` and `PrecisionCampaign` share."""
+
+import json
+import os
+import time
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from contextlib import nullcontext
+from typing import Any, Self
+
+import numpy as np
+from botorch.models.model import Model
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from gp_acq._checks import as_count, as_number, as_points
+from gp_acq._random import resolve_seed
+from gp_acq.campaign.emulator import Emulator
+from gp_acq.campaign.execution import Goal, Runner, as_executor
+from gp_acq.campaign.ledger import ROUNDING
+from gp_acq.campaign.opening import open_ledger, read, restore
+from gp_acq.campaign.runs import Outcome, Run, Vector, as_array
+from gp_acq.campaign.start import space_filling, unused_rows
+from gp_acq.domains import Domain, Pool, as_domain
+
+
+class BaseCampaign(ABC):
+    """The results, the model and the file. A subclass says which runs come next."""
+
+    _kind: str
+
+    def __init__(
+        self,
+        domain: Any,
+        path: Any,
+        settings: dict[str, Any],
+        noise: Callable[[Sequence[Run]], Any],
+    ) -> None:
+        domain = as_domain(domain)
+        settings = {"kind": self._kind, "domain": domain} | settings
+        if settings["measure"] is not None:
+            settings["measure"] = measure = as_domain(settings["measure"])
+            if measure.dim != domain.dim:
+                raise ValueError(f"measure has {measure.dim} inputs, but domain has {domain.dim}.")
+        if not isinstance(settings["kernel"], Kernel | None):
+            raise TypeError(f"kernel must be a GPyTorch kernel, not {settings['kernel']!r}.")
+        if settings["n_init"] is not None:
+            as_count(settings["n_init"], "n_init", minimum=0)
+        as_count(settings["refit_every"], "refit_every")
+        self._check(settings)
+        defaults = {"seed": resolve_seed(settings["seed"]), "n_init": 2 * domain.dim + 6}
+        self._ledger, self._settings = open_ledger(path, settings, defaults)
+        self._emulator = Emulator(self._ledger, settings["kernel"], noise, settings["refit_every"])
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], **settings: Any) -> Self:
+        """Open a stored campaign. Nothing is locked or written until it is changed.
+
+        Args:
+            path: The campaign's file. Another process may be running it.
+            **settings: What a file cannot hold, such as a `kernel`, or a `Region` as `domain` (or
+                just its function, as `inside`). Any other setting replaces the stored one; the
+                domain cannot be changed.
+        """
+        stored = read(path, cls._kind)
+        keywords = restore(stored, settings) | {"path": stored}
+        with nullcontext() if settings else stored.file.parsing():
+            return cls(**keywords)
+
+    @property
+    def domain(self) -> Domain:
+        """Where runs may go."""
+        return self._ledger.domain
+
+    @property
+    def X(self) -> Tensor:
+        """The `n x d` inputs of the results, in the order in which they came."""
+        return self._ledger.points(self._ledger.having("done"))
+
+    @property
+    def Y(self) -> Tensor:
+        """The `n x m` outputs, in float64."""
+        outputs = [run.y for run in self._ledger.having("done")]
+        return self._ledger.tensor(outputs).reshape(len(outputs), -1 if outputs else 1)
+
+    @property
+    def pending(self) -> Tensor:
+        """The `k x d` points that were asked for, and not yet told or cancelled."""
+        return self._ledger.points(self._ledger.having("pending"))
+
+    @property
+    def failed(self) -> Tensor:
+        """The `k x d` points whose runs failed. `runs` has the causes."""
+        return self._ledger.points(self._ledger.having("failed"))
+
+    @property
+    def runs(self) -> list[dict[str, Any]]:
+        """Every run as it stands in the file, with its `id`, `status`, `x`, `y` or `error`."""
+        return [json.loads(run.line) for run in self._ledger.runs.values()]
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """For each fit: `n`, `loo_error`, `fit_seconds`, `ask_seconds` and `run_seconds`."""
+        return [dict(entry) for entry in self._ledger.history]
+
+    @property
+    def model(self) -> Model:
+        """The float64 BoTorch model of all results so far. It is fitted when it is needed."""
+        return self._emulator.current()
+
+    def cancel(self, X: Any) -> None:
+        """Give up pending or failed runs at the `k x d` points, which may then be asked again."""
+        if points := self._as_rows(X):
+            self._ledger.cancel(points)
+
+    def close(self) -> None:
+        """Let another process write the file. All is saved already; a `with` block calls this."""
+        if self._ledger.file is not None:
+            self._ledger.file.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        counts = (f"{len(self._ledger.having(s))} {s}" for s in ("done", "pending", "failed"))
+        return f"<{self._kind}: {', '.join(counts)}>"
+
+    @abstractmethod
+    def _check(self, settings: dict[str, Any]) -> None:
+        """Refuse now the settings that would fail only after the first runs were paid for."""
+
+    @abstractmethod
+    def _choose(self, q: int, start: Tensor, seed: int) -> tuple[Tensor, list[float] | None]:
+        """The points and times of `q` new runs, of which the first are at the `start` points."""
+
+    @abstractmethod
+    def _outcomes(self, k: int, Y: Any) -> list[Outcome]:
+        """Split the arguments of `tell` among `k` runs."""
+
+    def _taken(self) -> Tensor:
+        return self._ledger.points(self._ledger.having("done", "pending", "failed"))
+
+    def _ask(self, q: int) -> list[Run]:
+        ledger, settings = self._ledger, self._settings
+        if ledger.file is not None:
+            ledger.file.claim()  # Refuse a second writer before the work, not after it.
+        done, n_init = ledger.having("done"), settings["n_init"]
+        n_start = min(q, max(0, n_init - len(done) - len(ledger.having("pending"))))
+        # A model of a few results, or of equal ones, knows no better than a space-filling design.
+        if len(done) < n_init / 2 or len({run.y for run in done}) < 2:
+            n_start = q
+        if n_start < q:
+            self._emulator.current()
+        began = time.perf_counter()
+        start = space_filling(self.domain, n_start, self._taken(), n_init, settings["seed"])
+        seed = np.random.default_rng([settings["seed"], len(ledger.runs)]).integers(2**31)
+        X, times = self._choose(q, start, int(seed))
+        if ledger.history:
+            last = ledger.history[-1]
+            last["ask_seconds"] = round(last["ask_seconds"] + time.perf_counter() - began, 6)
+        return ledger.ask(X, times)
+
+    def _tell(self, X: Any, **results: Any) -> None:
+        points = self._as_rows(X)
+        if not points and as_array(results["Y"], "Y").size == 0:
+            return
+        outcomes = self._outcomes(len(points), **results)
+        unit = self.domain.to_unit(self._ledger.tensor(points))
+        if outside := int(((unit - 0.5).abs() > 0.5 + ROUNDING).any(1).sum()):
+            warnings.warn(
+                f"{outside} of these points lie outside the domain's bounds. They are used, but "
+                "check their units and the order of their inputs.",
+                stacklevel=3,
+            )
+        self._ledger.tell(points, outcomes, timed="times" in results)
+
+    def _as_rows(self, X: Any) -> list[Vector]:
+        """`k x d` points, one point, or in 1-D a list of numbers."""
+        X, dim = as_array(X, "X"), self.domain.dim
+        if X.ndim < 2 and (dim == 1 or X.size in (0, dim)):
+            X = X.reshape(-1, dim)
+        return [tuple(x) for x in as_points(X, "X", dim, allow_empty=True).tolist()]
+
+    def _reached(self, target_error: float | None) -> bool:
+        if target_error is None or len(self.X) < max(2, self._settings["n_init"]):
+            return False
+        self._emulator.current()
+        error = self._ledger.history[-1]["loo_error"]
+        return error is not None and error <= target_error
+
+    def _run(
+        self,
+        simulator: Callable[..., Any],
+        goal: Goal,
+        q: int,
+        executor: Executor | None,
+        target_error: float | None,
+        max_failures: int,
+        progress: bool,
+    ) -> None:
+        if not callable(simulator):
+            raise TypeError(f"simulator must be a function of k x d points, not {simulator!r}.")
+        if target_error is not None:
+            target_error = as_number(target_error, "target_error", positive=True)
+        q, max_failures = as_count(q, "q"), as_count(max_failures, "max_failures")
+        executor, ledger = as_executor(executor), self._ledger
+
+        def next_runs(limit: int, running: list[Run]) -> list[Run]:
+            k = min(limit, goal.room(running))
+            if k <= 0 or self._reached(target_error):
+                return []
+            if waiting := [run for run in ledger.having("pending") if run not in running]:
+                return waiting[:k]
+            if isinstance(self.domain, Pool):
+                k = min(k, len(unused_rows(self.domain, self._taken(), 0)))
+            return self._ask(k) if k else []
+
+        def report() -> None:
+            error = ledger.history[-1]["loo_error"] if ledger.history else None
+            notes = {"loo_error": error, "failed": len(self.failed)}
+            bar.set_postfix({name: value for name, value in notes.items() if value}, refresh=False)
+            bar.update(min(goal.reached(), goal.total) - bar.n)
+
+        runner = Runner(simulator, ledger, next_runs, self._outcomes, report, max_failures)
+        with (
+            ledger.file.reserved() if ledger.file else nullcontext(),
+            goal.bar(progress) as bar,
+        ):
+            if executor is None:
+                runner.in_batches(q)
+            else:
+                runner.in_parallel(q, executor)
+            if len(self.X) > (ledger.history[-1]["n"] if ledger.history else 1):
+                self._emulator.current()
+                ledger.commit()  # Saves the last fit's entry in the history.
+                report()
+        if self._reached(target_error):
+            return
+        if goal.room([]) > 0:
+            warnings.warn("The campaign ended early: its Pool has no points left.", stacklevel=3)
+        elif target_error is not None:
+            warnings.warn(
+                f"The campaign ended above its target_error of {target_error:g}. "
+                "See `history`, and allow more runs.",
+                stacklevel=3,
+            )

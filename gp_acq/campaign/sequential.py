@@ -1,0 +1,174 @@
+"""A campaign that places each run where a criterion says."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from gp_acq._checks import as_count, as_number
+from gp_acq.campaign.base import BaseCampaign
+from gp_acq.campaign.emulator import trial_model
+from gp_acq.campaign.execution import Goal
+from gp_acq.campaign.ledger import ROUNDING
+from gp_acq.campaign.runs import Outcome, Run, read_outcomes
+from gp_acq.campaign.start import unused_rows
+from gp_acq.domains import Domain, Pool
+from gp_acq.optim.suggest import suggest
+
+
+class Campaign(BaseCampaign):
+    """From a simulator and its domain to an emulator, with no result lost on the way.
+
+    The first runs fill the space. After that a GP is fitted to the results, and `suggest` places
+    each run. Use `run` for a Python function, and `ask` and `tell` for a simulator that lives
+    elsewhere. To start from existing data, `tell` it.
+
+    Args:
+        domain: Where runs may go: a domain, or `2 x d` bounds.
+        criterion: `"imse"`, `"alc"`, `"alm"`, `"mice"` or `"mi"`, or a function that builds an
+            acquisition from a model.
+        path: A JSON file that each change is saved to. If it exists, the campaign resumes.
+        seed: Makes the campaign repeat. The default is the file's, or else a random one.
+        measure: Where accuracy matters, if not all over `domain`.
+        kernel: The GP's kernel, as in `fit_model`.
+        noise: The noise variance of a run: 0 for a deterministic simulator. By default it is
+            learned, unless results come with `Yvar`.
+        n_init: The size of the space-filling start, existing data included. The default is 2d + 6.
+        refit_every: How many new results it takes to fit the hyperparameters again. The model
+            takes in every result regardless.
+        **options: For `suggest`: `gamma`, `integrator`, and the criterion's own keywords.
+    """
+
+    _kind = "Campaign"
+
+    def __init__(
+        self,
+        domain: Any,
+        *,
+        criterion: str | Callable[..., Any] = "imse",
+        path: str | os.PathLike[str] | None = None,
+        seed: int | None = None,
+        measure: Any = None,
+        kernel: Kernel | None = None,
+        noise: float | None = None,
+        n_init: int | None = None,
+        refit_every: int = 1,
+        **options: Any,
+    ) -> None:
+        noise = None if noise is None else as_number(noise, "noise")
+        self._options = options
+        settings = {
+            "criterion": criterion,
+            "seed": seed,
+            "measure": measure,
+            "kernel": kernel,
+            "noise": noise,
+            "n_init": n_init,
+            "refit_every": refit_every,
+        }
+        super().__init__(domain, path, settings | options, partial(_noise, noise))
+
+    def ask(self, q: int = 1) -> Tensor:
+        """The next `q x d` points to run. They are pending until they are told or cancelled."""
+        return self._ledger.points(self._ask(as_count(q, "q")))
+
+    def tell(self, X: Any, Y: Any, *, Yvar: Any = None, dY: Any = None) -> None:
+        """Record results, asked for or not, in any order. If this raises, nothing has changed.
+
+        A point answers the nearest pending one whose inputs are all within 1% of their ranges. A
+        result that is already recorded is skipped, so it is safe to tell again after a crash.
+
+        Args:
+            X: `k x d` inputs, as a tensor, array or list.
+            Y: `k` or `k x m` outputs. NaN marks a failed run.
+            Yvar: Their noise variances, in the shape of `Y` or as one number.
+            dY: Their gradients, `k x d` or `k x m x d`.
+        """
+        self._tell(X, Y=Y, Yvar=Yvar, dY=dY)
+
+    def run(
+        self,
+        simulator: Callable[[Tensor], Any],
+        n: int,
+        *,
+        q: int = 1,
+        executor: Executor | None = None,
+        target_error: float | None = None,
+        max_failures: int = 10,
+        progress: bool = True,
+    ) -> None:
+        """Run the simulator until the campaign has `n` results. Pending points go first.
+
+        Args:
+            simulator: Maps `k x d` points to `k` or `k x m` outputs, or to a dict of `tell`'s
+                `Y`, `Yvar` and `dY`. If it raises or returns NaN, the run is recorded as failed.
+            n: The total number of results wanted, so the same call resumes after an interruption.
+            q: The batch size. With an executor, the number of runs under way at a time.
+            executor: A `concurrent.futures.Executor` or a Dask `Client`. Each task is one point.
+            target_error: Stop early once the leave-one-out RMSE is at most this share of the
+                standard deviation of `Y`.
+            max_failures: Raise `RuntimeError` after this many failed runs in a row.
+            progress: Whether to show a progress bar.
+        """
+        n = as_count(n, "n")
+        if isinstance(self.domain, Pool):
+            unused_rows(self.domain, self.X, n - len(self.X))
+
+        def count() -> int:
+            return len(self._ledger.having("done"))
+
+        goal = Goal(n, "runs", count, lambda running: n - count() - len(running))
+        self._run(simulator, goal, q, executor, target_error, max_failures, progress)
+
+    def _check(self, settings: dict[str, Any]) -> None:
+        if self._options or settings["criterion"] != "imse" or settings["kernel"] is not None:
+            self._suggest(trial_model(settings), settings, 1, None, seed=0)
+
+    def _outcomes(self, k: int, Y: Any, Yvar: Any = None, dY: Any = None) -> list[Outcome]:
+        if Yvar is not None and self._settings["noise"] is not None:
+            raise ValueError("The campaign has a fixed noise. Leave out either that or Yvar.")
+        return read_outcomes(k, self.domain.dim, Y, Yvar, dY)
+
+    def _choose(self, q: int, start: Tensor, seed: int) -> tuple[Tensor, None]:
+        if len(start) == q:
+            return start, None
+        settings, model = self._settings, self._emulator.model
+        pending = torch.cat([self._ledger.points(self._emulator.unseen()), start])
+        X = self._suggest(model, settings, q - len(start), pending, seed)
+        if not isinstance(self.domain, Pool) and not self._clear_of_failures(X).all():
+            # With noise, a pending point can be worth running again. Search among other points.
+            points = self.domain.sample(max(1024, 8 * q), seed)
+            if (clear := self._clear_of_failures(points)).sum() >= q:
+                points = points[clear]
+            others: dict[str, Domain] = {"domain": Pool(points)}
+            if settings["criterion"] in ("imse", "alc"):
+                others["measure"] = settings["measure"] or self.domain
+            X = self._suggest(model, settings | others, len(X), pending, seed)
+        return torch.cat([start, X.to(start)]), None
+
+    def _suggest(
+        self, model: Any, settings: dict[str, Any], q: int, pending: Tensor | None, seed: int
+    ) -> Tensor:
+        criterion = settings["criterion"]
+        return suggest(
+            model,
+            settings["domain"],
+            q,
+            criterion=criterion(model) if callable(criterion) else criterion,
+            measure=settings["measure"],
+            X_pending=pending,
+            seed=seed,
+            **self._options,
+        )
+
+    def _clear_of_failures(self, X: Tensor) -> Any:
+        return (self._ledger.distances(X.tolist(), self._ledger.having("failed")) > ROUNDING).all(1)
+
+
+def _noise(fixed: float | None, runs: Sequence[Run]) -> Any:
+    return [run.yvar for run in runs] if runs[0].yvar else fixed
