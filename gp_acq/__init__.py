@@ -6,6 +6,8 @@ from gp_acq.acquisition.alc import ALC
 from gp_acq.acquisition.alm import ALM
 from gp_acq.acquisition.imse import IMSE
 from gp_acq.acquisition.mice import MICE, MutualInformation
+from gp_acq.campaign.precision import PrecisionCampaign
+from gp_acq.campaign.sequential import Campaign
 from gp_acq.domains import Box, Normal, Pool, Region
 from gp_acq.models.fit import fit_model
 from gp_acq.models.gradient import GradientEnhancedGP
@@ -26,10 +28,12 @@ __all__ = [
     "MICE",
     "Allocation",
     "Box",
+    "Campaign",
     "GradientEnhancedGP",
     "MutualInformation",
     "Normal",
     "Pool",
+    "PrecisionCampaign",
     "Region",
     "allocate",
     "diagnostics",
