@@ -175,12 +175,12 @@ def test_learning_curves_take_histories_and_repeats():
 def test_leave_one_out_matches_refitting_without_a_run():
     model, _, X = fitted(2, outputs=2)
     left, right = plots.leave_one_out(model, output=1)
-    second, Y = model.models[1], 10 * (X + 1).sin().sum(-1)
+    second, y = model.models[1], 10 * (X[0] + 1).sin().sum().item()
     second.set_train_data(second.train_inputs[0][1:], second.train_targets[1:], strict=False)
     posterior = second.posterior(X[:1])
     mean, std = posterior.mean.item(), (posterior.variance.item() + 1e-3) ** 0.5
-    assert left.lines[0].get_xydata()[0] == pytest.approx([Y[0], mean])
-    assert right.lines[0].get_xydata()[0] == pytest.approx([mean, (Y[0] - mean) / std])
+    assert left.lines[0].get_xydata()[0] == pytest.approx([y, mean])
+    assert right.lines[0].get_xydata()[0] == pytest.approx([mean, (y - mean) / std])
     assert left.collections[0].get_segments()[0][:, 1] == pytest.approx(
         [mean - 2 * std, mean + 2 * std]
     )
