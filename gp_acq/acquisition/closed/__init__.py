@@ -1,0 +1,1 @@
+"""What `ExactIMSE` and `HSGPIMSE` are made of: integrals, bases and error checks."""
