@@ -50,7 +50,8 @@ def reference_rule(acqf, bounds):
     least, dim = {1: 4000, 2: 80, 3: 24}[len(acqf.m)], len(acqf.m)
     per_sine = 3.2 if dim < 3 else 2.2
     return gauss_rule(
-        bounds, [max(least, math.ceil(per_sine * m / L)) for m, L in zip(acqf.m, acqf.L, strict=True)]
+        bounds,
+        [max(least, math.ceil(per_sine * m / L)) for m, L in zip(acqf.m, acqf.L, strict=True)],
     )
 
 
@@ -66,7 +67,11 @@ def fixed_case(dim, n, name, lengthscale, noise):
     return [
         cell
         for acqf in (paper, ours)
-        for cell in (f"{acqf.m[0]}, {acqf.L[0]:.2f}", acqf.error, relative_error(acqf(X), reference))
+        for cell in (
+            f"{acqf.m[0]}, {acqf.L[0]:.2f}",
+            acqf.error,
+            relative_error(acqf(X), reference),
+        )
     ]
 
 
@@ -94,7 +99,9 @@ def sweep_case(dim, seed):
     runs, pending = hypercube(n, bounds, seed), hypercube(6, bounds, seed + 2)
     X = candidates(runs, bounds, seed + 1)
     try:
-        acqf = HSGPIMSE(make_model(kernel, runs, noise, input_transform=normalize), bounds, log=False)
+        acqf = HSGPIMSE(
+            make_model(kernel, runs, noise, input_transform=normalize), bounds, log=False
+        )
     except ValueError:
         return label, None
 
@@ -116,7 +123,9 @@ def main():
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     header = ["d", "n", "Kernel", "ℓ", "Noise"]
-    header += [f"{who} {what}" for who in ("Paper's", "Our") for what in ("m, L", "estimate", "error")]
+    header += [
+        f"{who} {what}" for who in ("Paper's", "Our") for what in ("m, L", "estimate", "error")
+    ]
     rows = [[*case, *fixed_case(*case)] for case in (FIXED[:3] if options.quick else FIXED)]
     table(header, rows)
     worst, summary = max(row[-1] for row in rows), []

@@ -49,11 +49,19 @@ def hypercube(n, bounds, seed):
 
 def gauss_rule(bounds, counts):
     """The tensor Gauss-Legendre rule for a mean over a box, with `counts` nodes on the axes."""
-    rules = [map(torch.from_numpy, roots_legendre(count)) for count in counts]
+    rules = [_panels(count) for count in counts]
     nodes, weights = (
         torch.cartesian_prod(*parts).reshape(-1, len(counts)) for parts in zip(*rules, strict=True)
     )
     return bounds[0] + (bounds[1] - bounds[0]) * (nodes + 1) / 2, (weights / 2).prod(-1)
+
+
+def _panels(count):
+    """A rule on (−1, 1). Finding n nodes takes time n², so a large one is made of equal panels."""
+    panels = -(-count // 500)
+    nodes, weights = map(torch.from_numpy, roots_legendre(count // panels))
+    centres = torch.arange(1 - panels, panels, 2).unsqueeze(-1)
+    return (centres + nodes).flatten() / panels, weights.repeat(panels) / panels
 
 
 @torch.no_grad()
@@ -67,7 +75,9 @@ def quadrature_gains(kernel, runs, noise, X, rule):
     white = white.T.unflatten(0, X.shape[:2])
     C = kernel(X).to_dense() - white @ white.mT + noise * torch.eye(q, dtype=X.dtype)
     inverse, gains = torch.linalg.cholesky(C).inverse(), 0
-    for Z, w in zip(*(part.split(2**18 // (len(runs) + len(flat)) + 256) for part in rule), strict=True):
+    for Z, w in zip(
+        *(part.split(2**18 // (len(runs) + len(flat)) + 256) for part in rule), strict=True
+    ):
         both = kernel(torch.cat([flat, runs]), Z).to_dense()
         residual = (both[: len(flat)] - alpha @ both[len(flat) :]).unflatten(0, X.shape[:2])
         gains = gains + (inverse @ residual).square().sum(1) @ w

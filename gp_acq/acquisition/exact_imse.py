@@ -40,7 +40,7 @@ class ExactIMSE(ClosedIMSE):
     | RBF | `Box` or `Normal` |
     | A product of 1-D Matérn kernels of half-integer ν | `Box` |
     | `MehlerKernel` | `Normal` |
-    | `MercerKernel` (Gorodetsky and Marzouk, 2.6) | The one under which its features are orthonormal |
+    | `MercerKernel` (Gorodetsky and Marzouk, 2.6) | Where its features are orthonormal |
 
     Kernels of the first three rows may be scaled, and multiplied over separate inputs. Choose it
     in any dimension when the noise is not tiny. With n runs, building it costs O(n³ + n² d) and a

@@ -154,10 +154,8 @@ class _Score:
     @cached_property
     def _targets(self) -> Targets:
         count = 1 << (8 * max(self.component.covariance.size, 512) - 1).bit_length()
-        points, weights = (
-            part.to(self.setting.centre) for part in self.domain.quadrature(count, 0)
-        )
-        return Targets(self.component, points, weights)
+        rule = self.domain.quadrature(count, 0)
+        return Targets(self.component, *(part.to(self.setting.centre) for part in rule))
 
 
 def _warn(reason: str, quiet: bool) -> None:

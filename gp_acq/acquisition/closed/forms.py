@@ -17,9 +17,6 @@ from gp_acq.acquisition.closed.integrals import AxisIntegral
 from gp_acq.acquisition.closed.setting import Setting
 from gp_acq.acquisition.integrated import gain_from_gram, gain_from_root
 
-# Against squared residuals, the largest rounding error seen was a quarter of this estimate.
-_ROUNDING_MARGIN = 4
-
 
 class Form(ABC):
     """It starts with no anchors. `width` counts the entries that a candidate needs."""
@@ -34,10 +31,6 @@ class Form(ABC):
     @abstractmethod
     def gram(self, x: Tensor, a: Tensor) -> Tensor:
         """The `b x q x q` matrices G."""
-
-    def gram_once(self, x: Tensor, a: Tensor, anchors: Tensor) -> Tensor:
-        """G with further anchors, which need not be kept."""
-        return self.extended(anchors).gram(x, a)
 
     def gain(self, factor: Tensor, x: Tensor, a: Tensor) -> Tensor:
         """The `b` values of trace[(c(X, X) + N)⁻¹ G], given that matrix's Cholesky factor."""
@@ -65,22 +58,15 @@ class RootForm(Form):
         new.count += len(anchors)
         new.rows = self.rows.new_empty(old + len(anchors), self.rows.shape[1])
         new.rows[:old] = self.rows
-        self._fill(new.rows[old:], anchors)
+        step = max(1, BLOCK // self.width)
+        for start in range(0, len(anchors), step):
+            new.rows[old + start : old + start + step] = self.features(
+                anchors[start : start + step]
+            )
         return new
 
     def gram(self, x: Tensor, a: Tensor) -> Tensor:
         root = self._root(x, a)
-        return root @ root.mT
-
-    def gram_once(self, x: Tensor, a: Tensor, anchors: Tensor) -> Tensor:
-        own, new = a.flatten(0, 1).tensor_split([len(self.rows)], -1)
-        root = self._fill(x.new_empty(len(own), self.rows.shape[1]), x.flatten(0, 1))
-        root.addmm_(own, self.rows, alpha=-1)
-        for start in range(0, len(anchors), 128):
-            part = anchors[start : start + 128]
-            rows = self._fill(root.new_empty(len(part), root.shape[1]), part)
-            root.addmm_(new[:, start : start + 128], rows, alpha=-1)
-        root = root.unflatten(0, x.shape[:2])
         return root @ root.mT
 
     def gain(self, factor: Tensor, x: Tensor, a: Tensor) -> Tensor:
@@ -89,12 +75,6 @@ class RootForm(Form):
     def _root(self, x: Tensor, a: Tensor) -> Tensor:
         root = torch.addmm(self.features(x.flatten(0, 1)), a.flatten(0, 1), self.rows, alpha=-1)
         return root.unflatten(0, x.shape[:2])
-
-    def _fill(self, rows: Tensor, points: Tensor) -> Tensor:
-        step = max(1, BLOCK // (4 * self.width))
-        for start in range(0, len(points), step):
-            rows[start : start + step] = self.features(points[start : start + step])
-        return rows
 
 
 class AxisForm(Form):
@@ -146,7 +126,10 @@ class AxisForm(Form):
     def rounding(self, x: Tensor, a: Tensor) -> Tensor:
         flat = x.flatten(0, 1)
         own = self._size(flat, self._diagonal(flat)).reshape(x.shape[:2])
-        return _ROUNDING_MARGIN * torch.finfo(x.dtype).eps * (own + a.square() @ self.sizes)
+        # The terms' errors add in squares, and long sums add their own. With this factor the true
+        # error was at most a third of the estimate, on designs of 5 to 500 runs.
+        unit = (1 + len(self.W) ** 0.5 / 6) * torch.finfo(x.dtype).eps
+        return unit * (own + a.square() @ self.sizes)
 
     def _embed(self, x: Tensor) -> list[Tensor]:
         return [integral.embed(part) for integral, part in self._split(x)]

@@ -12,8 +12,6 @@ from gp_acq.acquisition.closed.setting import NoClosedForm, Setting
 from gp_acq.acquisition.closed.sines import along, correlation
 from gp_acq.kernels.structure import Factor
 
-_GUESS = 1.0
-
 
 def first_guess(setting: Setting, probes: Probes, rtol: float) -> Basis:
     """Cut the spectrum and the kernel where they fall below what the gains can feel.
@@ -32,8 +30,8 @@ def first_guess(setting: Setting, probes: Probes, rtol: float) -> Basis:
     m, padded = [0] * len(halves), [2 * half or 1.0 for half in halves]
     for profile in profiles:
         for a in profile.spectra:
-            cutoff = profile.beyond(profile.spectra[a], _GUESS * rtol * left * profile.height)
-            level = min(0.05 * math.sqrt(rtol * left), rtol) * profile.variance
+            cutoff = profile.beyond(profile.spectra[a], rtol * left / 2 * profile.height)
+            level = min(0.01 * math.sqrt(rtol * left), rtol / 10) * profile.variance
             reach = profile.beyond(profile.kernels[a], level)
             padded[a] = halves[a] + (reach + min(overhangs[a], reach)) / 2
             m[a] = max(4, math.ceil(2 * padded[a] * cutoff / math.pi))

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from gp_acq._random import sobol
 from gp_acq.acquisition.closed.forms import RootForm
+from gp_acq.acquisition.closed.grid import tensor_rule
 from gp_acq.acquisition.closed.probes import Probes
 from gp_acq.acquisition.closed.setting import NoClosedForm, Setting
-from gp_acq.acquisition.closed.sines import gauss_legendre
 from gp_acq.kernels.structure import Factor
 
 _NODES = 2**14
@@ -56,10 +56,8 @@ def _rule(dim: int, normal: bool, like: Tensor) -> tuple[Tensor, Tensor, Tensor 
         unit = sobol(_NODES, dim, 0, like).clamp(1e-9, 1 - 1e-9)
         nodes = torch.special.ndtri(unit) if normal else 2 * unit - 1
         return nodes, like.new_full((_NODES,), 1 / _NODES), 0.1
-    count = min(round(_NODES ** (1 / dim)), 128 if normal else 1024)
-    if normal:
-        nodes, weights = map(like.new_tensor, roots_hermitenorm(count))
-    else:
-        nodes, weights = gauss_legendre(count, like)
+    if not normal:
+        return *tensor_rule([min(round(_NODES ** (1 / dim)), 512)] * dim, like), 0.01
+    nodes, weights = map(like.new_tensor, roots_hermitenorm(min(round(_NODES ** (1 / dim)), 128)))
     weights = reduce(torch.kron, [weights / weights.sum()] * dim)
     return torch.cartesian_prod(*[nodes] * dim).reshape(-1, dim), weights, 0.01

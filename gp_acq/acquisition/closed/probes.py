@@ -85,7 +85,7 @@ class Probes:
         return float(ratios.nan_to_num(torch.inf, torch.inf).max())
 
     def rounding(self, form: Form, G: Tensor, rtol: float) -> float:
-        """The rounding error of a form that gave G, relative to the largest gain, if within rtol."""
+        """The rounding error of a form's G over the largest gain. Refuses one beyond `rtol`."""
         errors = form.rounding(self.x, self.a)
         if errors is None:
             return 0.0

@@ -14,7 +14,7 @@ from torch import Tensor
 from gp_acq.acquisition.closed.forms import Form
 from gp_acq.acquisition.closed.guess import first_guess
 from gp_acq.acquisition.closed.probes import Checked, Probes
-from gp_acq.acquisition.closed.series import Basis, series_form
+from gp_acq.acquisition.closed.series import Basis, series_form, series_gram
 from gp_acq.acquisition.closed.setting import NoClosedForm, Setting
 from gp_acq.acquisition.closed.sines import node_count
 
@@ -108,8 +108,7 @@ class _Ladder:
             self._grams[basis], self._forms = form.gram(probes.x, probes.a), {basis: form}
             probes.rounding(form, self._grams[basis], self.rtol / 4)
         elif basis not in self._grams:
-            bare = series_form(self.setting, basis)
-            self._grams[basis] = bare.gram_once(probes.x, probes.a, probes.anchors)
+            self._grams[basis] = series_gram(self.setting, basis, probes)
         return self._grams[basis]
 
     def form(self, basis: Basis) -> Form:
@@ -140,7 +139,7 @@ class _Ladder:
         i = j = 0
         while True:
             _check_size(self.setting, self.basis(i, j), len(self.probes.anchors), max_basis)
-            if self.basis(i, j) not in self._grams:
+            if self.start.by_axis:  # Cancellation would pass for an error of the series.
                 self.form(self.basis(i, j))
             truncation, aliasing = self.errors(i, j)
             if truncation + aliasing <= self.rtol:

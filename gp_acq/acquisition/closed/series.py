@@ -8,8 +8,10 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
+from gp_acq._linalg import BLOCK
 from gp_acq.acquisition.closed.forms import AxisForm, Form, RootForm
 from gp_acq.acquisition.closed.integrals import AxisIntegral, FeatureIntegral
+from gp_acq.acquisition.closed.probes import Probes
 from gp_acq.acquisition.closed.setting import NoClosedForm, Setting
 from gp_acq.acquisition.closed.sines import Axis, FlatAxis, SineAxis
 from gp_acq.kernels.spectral import factor_density
@@ -41,27 +43,42 @@ class Basis:
 
 def series_form(setting: Setting, basis: Basis) -> Form:
     """The form of the kernel k̂(x, z) = Σ_j S(ω_j) φ_j(x) φ_j(z), with no anchors yet."""
-    spread = setting.spread.tolist()
-    axes: list[Axis] = [
-        SineAxis(m, padded, centre, half) if m else FlatAxis(centre, half, len(setting.trend) > 1)
-        for m, padded, centre, half in zip(
-            basis.m, basis.padded, setting.centre, spread, strict=True
-        )
-    ]
+    axes = _axes(setting, basis)
     if basis.by_axis:
         return AxisForm([_one_axis(f, axes[f.dims[0]]) for f in setting.factors], setting)
-    spectrum = setting.centre.new_ones([1] * len(axes))
-    for factor in setting.factors:
-        grids = torch.meshgrid([axes[a].omega for a in factor.dims], indexing="ij")
-        values = density(factor, torch.stack(grids, -1).flatten(0, -2)).reshape(grids[0].shape)
-        order = sorted(range(len(factor.dims)), key=factor.dims.__getitem__)
-        shape = [m if a in factor.dims else 1 for a, m in enumerate(basis.m)]
-        spectrum = spectrum * values.permute(order).reshape(shape)
-    monomials = spectrum.new_empty(len(setting.trend), math.prod(len(a.monomials) for a in axes))
-    for row, powers in zip(monomials, setting.powers.tolist(), strict=True):
-        parts = (axis.monomials[:, int(power)] for axis, power in zip(axes, powers, strict=True))
-        row[:] = reduce(torch.kron, (part.contiguous() for part in parts))
-    return RootForm(partial(_features, spectrum, axes), monomials, spectrum.numel())
+    spectrum = _spectrum(setting, axes)
+    return RootForm(
+        partial(_features, spectrum, axes), _monomials(setting, axes), 3 * spectrum.numel()
+    )
+
+
+def series_gram(setting: Setting, basis: Basis, probes: Probes) -> Tensor:
+    """G at the probes, for a basis that is only on trial.
+
+    In the Kronecker form it is cheaper to sum over the anchors first, and then to apply the
+    roots to each probe's h = φ(x) − Φᵀα, than to apply them to every anchor as a form does.
+    """
+    if basis.by_axis:
+        return series_form(setting, basis).extended(probes.anchors).gram(probes.x, probes.a)
+    axes = _axes(setting, basis)
+    spectrum, monomials, split = _spectrum(setting, axes), _monomials(setting, axes), len(axes) // 2
+    left, right = (
+        _sines(axes[:split], probes.anchors[:, :split]),
+        _sines(axes[split:], probes.anchors[:, split:]),
+    )
+    grams, step = [], max(1, BLOCK // (probes.x.shape[1] * max(spectrum.numel(), left.numel())))
+    for x, a in zip(probes.x.split(step), probes.a.split(step), strict=True):
+        beta, alpha = a.flatten(0, 1).tensor_split([len(monomials)], -1)
+        h = _sines(axes, x.flatten(0, 1))
+        h.view(-1, right.shape[1]).addmm_(
+            (alpha.unsqueeze(1) * left.T).flatten(0, 1), right, alpha=-1
+        )
+        T = h.mul_(spectrum.flatten())
+        for axis in axes:  # The axis in front is contracted, and its coordinates go to the back.
+            T = (T.unflatten(1, (len(axis.root), -1)).mT @ axis.root).flatten(1)
+        root = (T - beta @ monomials).unflatten(0, x.shape[:2])
+        grams.append(root @ root.mT)
+    return torch.cat(grams)
 
 
 def density(factor: Factor, omega: Tensor) -> Tensor:
@@ -72,19 +89,55 @@ def density(factor: Factor, omega: Tensor) -> Tensor:
         raise NoClosedForm(str(error)) from None
 
 
+def _axes(setting: Setting, basis: Basis) -> list[Axis]:
+    parts = zip(basis.m, basis.padded, setting.centre, setting.spread.tolist(), strict=True)
+    return [
+        SineAxis(m, padded, centre, half) if m else FlatAxis(centre, half, len(setting.trend) > 1)
+        for m, padded, centre, half in parts
+    ]
+
+
+def _spectrum(setting: Setting, axes: list[Axis]) -> Tensor:
+    """The `m₁ x … x m_d` densities at the basis's frequencies."""
+    spectrum = setting.centre.new_ones([1] * len(axes))
+    for factor in setting.factors:
+        grids = torch.meshgrid([axes[a].omega for a in factor.dims], indexing="ij")
+        values = density(factor, torch.stack(grids, -1).flatten(0, -2)).reshape(grids[0].shape)
+        order = sorted(range(len(factor.dims)), key=factor.dims.__getitem__)
+        shape = [len(axis.omega) if a in factor.dims else 1 for a, axis in enumerate(axes)]
+        spectrum = spectrum * values.permute(order).reshape(shape)
+    return spectrum.contiguous()
+
+
+def _monomials(setting: Setting, axes: list[Axis]) -> Tensor:
+    """The `p x R` coordinates of the trend's monomials."""
+    parts = (
+        axis.monomials.T[powers] for axis, powers in zip(axes, setting.powers.T.long(), strict=True)
+    )
+    return reduce(_row_products, parts)
+
+
+def _sines(axes: list[Axis], x: Tensor) -> Tensor:
+    """The `n x M` products φ_j(x) over some axes, at points that have only those columns."""
+    parts = (axis(column) for axis, column in zip(axes, x.unbind(-1), strict=True))
+    return reduce(_row_products, parts, x.new_ones(len(x), 1))
+
+
+def _row_products(a: Tensor, b: Tensor) -> Tensor:
+    return (a.unsqueeze(-1) * b.unsqueeze(-2)).flatten(1)
+
+
 def _features(spectrum: Tensor, axes: list[Axis], x: Tensor) -> Tensor:
     """(⊗ root)ᵀ S φ(x) for `n x d` points, one axis at a time."""
-    T = spectrum.reshape(1, -1)
-    for axis, column in zip(axes, x.unbind(-1), strict=True):
-        # The axis in front is contracted, and its r coordinates go to the back.
-        sines = axis(column).unsqueeze(-1)
-        T = T.unflatten(1, (sines.shape[1], -1))
-        if len(T) == 1 and T.shape[2] > axis.root.shape[1]:  # Spares a copy of S for each point.
-            weighted = (sines * axis.root).transpose(0, 1).flatten(1)
-            T = (T[0].T @ weighted).unflatten(1, (len(x), -1)).transpose(0, 1).flatten(1)
+    T = spectrum.reshape(1, 1, -1)
+    for i, (axis, column) in enumerate(zip(axes, x.unbind(-1), strict=True)):
+        sines = axis(column)
+        T = T.unflatten(2, (sines.shape[1], -1))  # Points, axes done, this axis, axes to come.
+        if i == 0 and 2 * T.shape[3] > axis.root.shape[1]:  # Spares a copy of S for each point.
+            T = (sines.unsqueeze(1) * axis.root.T).contiguous() @ T[0, 0]
         else:
-            T = ((T * sines).mT @ axis.root).flatten(1)
-    return T
+            T = ((T.mT * sines[:, None, None]) @ axis.root).mT.flatten(1, 2)
+    return T.flatten(1)
 
 
 def _one_axis(factor: Factor, axis: Axis) -> AxisIntegral:

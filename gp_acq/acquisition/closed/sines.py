@@ -13,7 +13,8 @@ from torch import Tensor
 from gp_acq._checks import as_count, as_number
 from gp_acq.kernels.structure import Factor
 
-_MAX_COMPRESSED = 400  # Beyond this many nodes, the eigenvectors cost more than they save.
+_PANEL = 256
+_MAX_COMPRESSED = 200  # Beyond this many nodes, the eigenvectors cost more than they save.
 
 
 class SineAxis:
@@ -46,9 +47,8 @@ class SineAxis:
         if len(nodes) <= _MAX_COMPRESSED:
             # Projecting the exact factor keeps the digits that factoring G₁ itself would lose.
             values, vectors = torch.linalg.eigh(columns @ columns.T)
-            columns = (
-                vectors[:, values > 10 * torch.finfo(values.dtype).eps * values[-1]].T @ columns
-            )
+            kept = values > 10 * torch.finfo(values.dtype).eps * values[-1]
+            columns = vectors[:, kept].T @ columns
         self.root, one, z = columns[:, :m].T / math.sqrt(padded), columns[:, m], columns[:, m + 1]
         self.monomials = torch.stack([one, half * z], -1)
 
@@ -83,13 +83,20 @@ Axis = SineAxis | FlatAxis
 def node_count(m: int, padded: float, half: float) -> int:
     """The Gauss-Legendre nodes that integrate products of two of `m` sines over the box."""
     phase = math.pi * m * half / (2 * padded)
+    if phase > 400:
+        return _PANEL * math.ceil(phase / 216)  # The same rule, for each panel.
     return math.ceil(phase + 6 * phase ** (1 / 3) + 3) if half > 0 else 1
 
 
 def gauss_legendre(n: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """`n` nodes in (−1, 1), and weights that sum to 1."""
-    nodes, weights = _roots(n)
-    return like.new_tensor(nodes), like.new_tensor(weights / 2)
+    """At least `n` nodes in (−1, 1), and weights that sum to 1.
+
+    Finding n nodes takes time n², so a large rule is made of equal panels.
+    """
+    panels = 1 if n <= 2 * _PANEL else math.ceil(n / _PANEL)
+    nodes, weights = _roots(n if panels == 1 else _PANEL)
+    nodes = (nodes + np.arange(1 - panels, panels, 2)[:, None]).ravel() / panels
+    return like.new_tensor(nodes), like.new_tensor(np.tile(weights, panels) / (2 * panels))
 
 
 @lru_cache(maxsize=256)

@@ -67,7 +67,9 @@ def test_integrals_agree_with_quadrature(case):
     integral, k, mean = CASES[case]
     X = torch.tensor(POINTS, dtype=torch.float64).unsqueeze(-1)
     pair = [[mean(lambda z, x=x, y=y: k(x, z) * k(z, y)) for y in POINTS] for x in POINTS]
-    moments = [[[mean(lambda z, x=x, j=j: (z - CENTRE) ** j * k(x, z))] for x in POINTS] for j in (0, 1)]
+    moments = [
+        [[mean(lambda z, x=x, j=j: (z - CENTRE) ** j * k(x, z))] for x in POINTS] for j in (0, 1)
+    ]
     close = {"rtol": 1e-11, "atol": 1e-13}  # What the quadrature reaches.
     np.testing.assert_allclose(integral.pair(integral.embed(X), integral.embed(X)), pair, **close)
     np.testing.assert_allclose(torch.stack(integral.moments(X)), moments, **close)
