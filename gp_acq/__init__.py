@@ -4,6 +4,9 @@ from gp_acq import diagnostics, information, kernels, plots, problems
 from gp_acq._ax import register_with_ax
 from gp_acq.acquisition.alc import ALC
 from gp_acq.acquisition.alm import ALM
+from gp_acq.acquisition.exact_imse import ExactIMSE
+from gp_acq.acquisition.hsgp_bounds import hsgp_error_bounds
+from gp_acq.acquisition.hsgp_imse import HSGPIMSE
 from gp_acq.acquisition.imse import IMSE
 from gp_acq.acquisition.mice import MICE, MutualInformation
 from gp_acq.campaign.precision import PrecisionCampaign
@@ -24,11 +27,13 @@ from gp_acq.optim.suggest import suggest
 __all__ = [
     "ALC",
     "ALM",
+    "HSGPIMSE",
     "IMSE",
     "MICE",
     "Allocation",
     "Box",
     "Campaign",
+    "ExactIMSE",
     "GradientEnhancedGP",
     "MutualInformation",
     "Normal",
@@ -41,6 +46,7 @@ __all__ = [
     "fill_distance",
     "fit_model",
     "gamma_constraints",
+    "hsgp_error_bounds",
     "information",
     "kernels",
     "make_criterion",
