@@ -44,7 +44,8 @@ class ExactCovariance(Covariance):
         self.prior, self.design = prior, design
         self._with_runs = prior.against(design.inputs)
         K = self._with_runs(design.inputs)
-        K.diagonal().add_(design.noise)
+        # From `diagonal`, which alone is sure to hold the variance that FITC gives each run.
+        K.diagonal().copy_(prior.diagonal(design.inputs) + design.noise)
         self.size = len(K)
         self.factor, jitter = cholesky(K, roundoff(K.diagonal()))
         if jitter > 0:

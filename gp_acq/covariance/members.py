@@ -22,6 +22,7 @@ from torch import Tensor
 from gp_acq.covariance.exact import Design
 from gp_acq.covariance.prior import MemberTransform, Prior, TaskPrior, name_tasks
 
+_UNBATCHED = ("active_dims", "inducing_points")
 _LIKELIHOODS = (GaussianLikelihood, FixedNoiseGaussianLikelihood, HadamardGaussianLikelihood)
 
 
@@ -133,7 +134,7 @@ def _member_kernel(kernel: Kernel, batch: tuple[int, ...], index: tuple[int, ...
     for part, shape in parts:
         tensors = [*part.named_parameters(recurse=False), *part.named_buffers(recurse=False)]
         for name, tensor in tensors:
-            if shape and name != "active_dims" and tensor.shape[: len(shape)] == shape:
+            if shape and name not in _UNBATCHED and tensor.shape[: len(shape)] == shape:
                 tensor.data = tensor.expand(*batch, *tensor.shape[len(shape) :])[index].clone()
         part.batch_shape = torch.Size()
     return kernel

@@ -11,7 +11,7 @@ from torch import Tensor
 from gp_acq._checks import as_count
 from gp_acq._random import resolve_seed
 from gp_acq.acquisition.mice import MICE
-from gp_acq.covariance import read_runs
+from gp_acq.covariance import read_model, read_runs
 from gp_acq.covariance.emulator import Runs
 from gp_acq.domains import Domain, Pool, among, row_labels
 from gp_acq.optim.criteria import ON_A_GRID, check_options, draw_grid, make_criterion
@@ -159,14 +159,17 @@ def _from_fresh_grids(
     keywords: dict[str, Any],
 ) -> Tensor:
     domain, size, picks = feasible.domain, keywords.pop("num_points", None), list[Tensor]()
-    runs = read_runs(model)
+    shared = {name: keywords.get(name) for name in ("noise", "trend", "posterior_transform")}
+    runs, _ = reading = read_model(model, **shared)
     for i in range(q):
         grid = draw_grid(domain, domain.from_unit(feasible.taken), size, seed + i)
         if feasible.radius and not feasible.apart(domain.to_unit(grid)).any():
             holes = feasible.holes[feasible.apart(feasible.holes)][:8]
             grid = torch.cat([grid, domain.from_unit(holes)])
         waiting = torch.cat([runs.taken(domain.dim, pending, made=False), *picks])
-        acqf = build(model, grid.to(feasible.dtype), X_pending=waiting, **keywords)
+        acqf = build(
+            model, grid.to(feasible.dtype), X_pending=waiting, _reading=reading, **keywords
+        )
         picks.append(_from_grid(acqf, feasible, 1))
         feasible.take(picks[-1])
     return torch.cat(picks)
