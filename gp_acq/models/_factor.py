@@ -16,6 +16,10 @@ class DenseFactor:
         self.L = torch.linalg.cholesky(C.T)  # LAPACK's layout, which saves a transposition.
         self.log_det = 2 * float(self.L.diagonal().log().sum())
 
+    def pivots(self) -> Tensor:
+        """The variance of each row given the rows before it."""
+        return self.L.diagonal().square()
+
     def whiten(self, B: Tensor) -> Tensor:
         """A linear map of the `n x k` columns whose inner products are BᵀC⁻¹B."""
         return torch.linalg.solve_triangular(self.L, B, upper=False)
@@ -40,6 +44,10 @@ class LowRankFactor:
         identity = torch.eye(m, dtype=root.dtype, device=root.device)
         self.Q, T = torch.linalg.qr(torch.cat([root / self.std, identity]))
         self.log_det = float(2 * T.diagonal().abs().log().sum() + diagonal.log().sum())
+
+    def pivots(self) -> Tensor:
+        """The variance of each row given many others, which leave only its diagonal part."""
+        return self.std[:, 0].square()
 
     def whiten(self, B: Tensor) -> Tensor:
         """A linear map of the `n x k` columns whose inner products are BᵀC⁻¹B."""

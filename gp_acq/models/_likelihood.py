@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gp_acq.models._factor import DenseFactor, LowRankFactor
-from gp_acq.models._families import Family
+from gp_acq.models._families import Family, Gram
 from gp_acq.models._observations import Observations
 
 # Weak priors, which matter only while the runs are few. Log lengthscales spread around the
@@ -18,6 +18,8 @@ _LENGTH_SPREAD = 2.5
 _NUGGET_PRICE = 0.05
 _LARGEST_NUGGET = 1e2
 _RETRIES = 5
+
+Factor = DenseFactor | LowRankFactor
 
 
 class Estimate(NamedTuple):
@@ -63,27 +65,26 @@ class Likelihood:
         x[self.theta], x[self.nuggets] = theta, np.log(np.maximum(nugget, self.floor))
         return x.clip(self.lower, self.upper)
 
+    def lifted(self, x: np.ndarray) -> np.ndarray:
+        """`x` with each nugget raised to where it starts to matter.
+
+        Below that the loss is flat in its logarithm, so a descent could never raise it.
+        """
+        gram, x = self.family.gram(x[self.theta]), x.copy()
+        if found := self._factor(gram, x):
+            pivots = found[0].pivots() / gram.scale
+            least = [float(pivots[rows > 0].min()) for rows in self.data.learned]
+            x[self.nuggets] = np.maximum(x[self.nuggets], np.log(least) - 1)
+        return x.clip(self.lower, self.upper)
+
     def __call__(self, x: np.ndarray) -> Estimate | None:
         """Evaluate at `x`. Returns None where the kernel's matrix is not positive definite."""
         data, n = self.data, self.columns.shape[0]
         gram = self.family.gram(x[self.theta])
-        variance = 1.0 if self.profiled else math.exp(x[-1])
-        relative = self.fixed_nugget.addmv(
-            data.learned.T, data.y.new_tensor(np.exp(x[self.nuggets]))
-        )
-        for retry in range(_RETRIES):  # Some kernels round worse than the floor allows for.
-            nugget = relative * gram.scale
-            nu = nugget if self.profiled else nugget.maximum(data.noise / variance)
-            try:
-                factor = (LowRankFactor if gram.low_rank else DenseFactor)(
-                    gram.matrix, nu + gram.diagonal
-                )
-                break
-            except torch.linalg.LinAlgError:
-                relative = relative.clamp_min(self.floor * 10 ** (retry + 1))
-        else:
+        if (found := self._factor(gram, x)) is None:
             return None
-
+        factor, nugget, nu = found
+        variance = 1.0 if self.profiled else math.exp(x[-1])
         whitened = factor.whiten(self.columns)
         trend, y = whitened.unbind(1)
         weight, projection = (trend @ whitened).tolist()
@@ -125,6 +126,20 @@ class Likelihood:
         if not math.isfinite(loss):
             return None
         return Estimate(x, loss, mean, variance, variance * nu, derivatives)
+
+    def _factor(self, gram: Gram, x: np.ndarray) -> tuple[Factor, Tensor, Tensor] | None:
+        """The factor of R + diag ν, each row's nugget, and ν: that or a larger, known noise."""
+        data, kind = self.data, LowRankFactor if gram.low_rank else DenseFactor
+        learned = data.y.new_tensor(np.exp(x[self.nuggets]))
+        relative = self.fixed_nugget.addmv(data.learned.T, learned)
+        for retry in range(_RETRIES):  # Some kernels round worse than the floor allows for.
+            nugget = relative * gram.scale
+            nu = nugget if self.profiled else nugget.maximum(data.noise / math.exp(x[-1]))
+            try:
+                return kind(gram.matrix, nu + gram.diagonal), nugget, nu
+            except torch.linalg.LinAlgError:
+                relative = relative.clamp_min(self.floor * 10 ** (retry + 1))
+        return None
 
     def _prior(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Minus the log prior, its gradient, and a positive stand-in for its Hessian's diagonal."""

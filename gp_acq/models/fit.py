@@ -136,7 +136,7 @@ def _optimize(
     elif warm is None:
         best = search(likelihood, starts)
     else:
-        best = search(likelihood, [likelihood.pack(*_values(warm, likelihood)), *starts[:WN]], WM)
+        best = search(likelihood, [likelihood.lifted(likelihood.pack(*_values(warm, likelihood))), *starts[:WN]], WM)
     if restarts:
         starts = [] if best is None else [best.x]
         best = search(likelihood, starts + random_starts(likelihood, restarts, seed), math.inf)

@@ -79,7 +79,7 @@ def test_gradient_matches_central_differences(name, noise):
 def test_written_out_curvature_matches_differences_of_the_kernel(name):
     (fast, x), (slow, _) = make(name, "learned", StationaryFamily), make(name, "learned", Family)
     ours, theirs = fast(x).derivatives()[1], slow(x).derivatives()[1]
-    assert np.linalg.norm(ours - theirs) < 0.2 * np.linalg.norm(ours)  # One-sided steps of 0.05.
+    np.testing.assert_allclose(ours, theirs, rtol=1e-3)  # One-sided differences of 1e-5.
 
 
 @pytest.mark.parametrize("noise", NOISES)
