@@ -1,29 +1,21 @@
 """Fitting an emulator that is accurate for deterministic and for noisy simulators."""
 
-import math
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.model import Model
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_points
 from gp_acq._random import resolve_seed
 from gp_acq.domains import as_domain
-from gp_acq.kernels.gradient import GradientKernel
-from gp_acq.models._assembly import Hyperparameters, assemble, read, unwrap
-from gp_acq.models._families import make_family
-from gp_acq.models._likelihood import Estimate, Likelihood
-from gp_acq.models._observations import Observations, input_box, split_outputs
-from gp_acq.models._search import cold_starts, random_starts, search
+from gp_acq.models._fitting import tuning
+from gp_acq.models._fitting.assembly import assemble, read, unwrap
+from gp_acq.models._fitting.observations import Observations, input_box, split_outputs
 from gp_acq.models.gradient import GradientEnhancedGP
-
-_SMOOTHNESS = (math.inf, 2.5, 1.5)  # The default kernels: RBF, and Matérn with these ν.
-_COARSE_ROWS = 250
 
 
 def fit_model(
@@ -86,115 +78,15 @@ def fit_model(
                 _check_kernel(kernel, data)
             warm = None if model is None else read(model, data)
             if warm is not None and not optimize:
-                fit = _keep(warm, data)
+                fit = tuning.keep(warm, data)
             elif is_constant:
-                fit = _guess(kernel or _default_kernel(2.5, domain.dim), data, not all(constant))
+                fit = tuning.guess(kernel, data, not all(constant))
             elif kernel is None:
-                fit = _choose(data, warm, restarts, seed)
+                fit = tuning.choose(data, warm, restarts, seed)
             else:
-                fit = _optimize(kernel, data, warm, restarts, seed)
+                fit = tuning.tune(kernel, data, warm, restarts, seed)
             models.append(assemble(fit.hyperparameters(), data, fit.likelihood.family.low_rank))
     return models[0] if len(models) == 1 else ModelListGP(*models).eval()
-
-
-class _Fit(NamedTuple):
-    likelihood: Likelihood
-    estimate: Estimate
-
-    def hyperparameters(self) -> Hyperparameters:
-        likelihood, estimate, family = self.likelihood, self.estimate, self.likelihood.family
-        family.write(family.U.new_tensor(estimate.x[likelihood.theta]))
-        kernel = family.kernel
-        if likelihood.data.output.dY is not None:
-            kernel = kernel.base_kernel
-        variance = None if likelihood.own_scale else estimate.variance
-        return Hyperparameters(kernel, variance, estimate.mean, estimate.noise)
-
-
-def _choose(data: Observations, warm: Hyperparameters | None, restarts: int, seed: int) -> _Fit:
-    """Fit the default kernel that won last time and its neighbours, until one beats both of its."""
-    fits: dict[int, _Fit] = {}
-    nu = math.inf if warm is None else getattr(warm.kernel, "nu", math.inf)
-    best = _SMOOTHNESS.index(nu) if nu in _SMOOTHNESS else 0
-    while new := [i for i in range(len(_SMOOTHNESS)) if abs(i - best) <= 1 and i not in fits]:
-        for i in new:
-            kernel = _default_kernel(_SMOOTHNESS[i], data.U.shape[1])
-            fits[i] = _optimize(kernel, data, warm, restarts, seed)
-        best = min(fits, key=lambda i: fits[i].estimate.loss)
-    return fits[best]
-
-
-def _optimize(
-    kernel: Kernel, data: Observations, warm: Hyperparameters | None, restarts: int, seed: int
-) -> _Fit:
-    likelihood = _likelihood(kernel, data)
-    starts = cold_starts(likelihood)
-    if warm is None and len(data.y) > _COARSE_ROWS and len(data.U) > 50:
-        # Most steps are spent in getting near the optimum, and a quarter of the runs can do that.
-        rough = _optimize(kernel, data.thinned(4), None, 0, seed).estimate.x
-        best = search(likelihood, [rough.clip(likelihood.lower, likelihood.upper), *starts])
-    elif warm is None:
-        best = search(likelihood, starts)
-    else:
-        best = search(likelihood, [likelihood.lifted(likelihood.pack(*_values(warm, likelihood))), *starts[:WN]], WM)
-    if restarts:
-        starts = [] if best is None else [best.x]
-        best = search(likelihood, starts + random_starts(likelihood, restarts, seed), math.inf)
-    return _Fit(likelihood, _checked(best))
-
-
-WN = 3
-WM = 10
-
-
-def _keep(warm: Hyperparameters, data: Observations) -> _Fit:
-    likelihood = _likelihood(warm.kernel, data, profile=False)
-    theta, nugget, variance = _values(warm, likelihood)
-    x = likelihood.pack(theta, nugget, variance)
-    x[likelihood.theta], x[-1] = theta, math.log(variance)  # Even if they are out of bounds now.
-    return _Fit(likelihood, _checked(likelihood(x))._replace(mean=warm.mean))
-
-
-def _guess(kernel: Kernel, data: Observations, others_vary: bool) -> _Fit:
-    """A prior for an output that has not varied, whose likelihood has no maximum.
-
-    It stays unsure between the runs, so that a design goes on exploring. If other outputs do
-    vary, it is flat instead, or its made-up variance would take over the design.
-    """
-    likelihood = _likelihood(kernel, data, profile=False)
-    family = likelihood.family
-    lengths = family.upper if others_vary else family.centre - 1
-    x = likelihood.pack(np.where(family.is_length, lengths, family.centre), 0.0)
-    return _Fit(likelihood, _checked(likelihood(x)))
-
-
-def _likelihood(kernel: Kernel, data: Observations, profile: bool = True) -> Likelihood:
-    base, variance = unwrap(kernel)
-    joint = base if data.output.dY is None else GradientKernel(base)
-    family = make_family(joint, data.U, data.extent)
-    return Likelihood(family, data, own_scale=variance is None, profile=profile)
-
-
-def _values(warm: Hyperparameters, likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray, float]:
-    """θ, the learned nuggets and the variance of an earlier model."""
-    family, data, variance = likelihood.family, likelihood.data, warm.variance or 1.0
-    plain = data.output.dY is None
-    theta = family.read(warm.kernel, prefix="" if plain else "base_kernel.")
-    relative = warm.noise / variance / family.row_scales(theta)
-    return theta, relative[data.learns].cpu().numpy(), variance
-
-
-def _default_kernel(nu: float, d: int) -> Kernel:
-    return RBFKernel(ard_num_dims=d) if nu == math.inf else MaternKernel(nu, ard_num_dims=d)
-
-
-def _checked(estimate: Estimate | None) -> Estimate:
-    if estimate is None:
-        raise ValueError(
-            "The kernel's matrix on X is not finite and positive definite. Check that the kernel "
-            "is valid for these inputs, which it sees scaled unless scale_inputs=False."
-        )
-    return estimate
 
 
 def _check_kernel(kernel: Any, data: Observations) -> None:

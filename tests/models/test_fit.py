@@ -14,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from gp_acq import Box, GradientEnhancedGP, Normal, Pool, Region, fit_model
 from gp_acq import kernels as ours
+from gp_acq.problems import Borehole
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
 
@@ -72,9 +73,10 @@ def test_posterior_at_the_tiny_nugget_matches_50_digit_arithmetic():
     means = f(X).mean() + std * (constant + X.new_tensor([float(m) for m in means]))
     variances = std**2 * X.new_tensor([float(covariance[i, i]) for i in range(5)])
     posterior = model.posterior(Z[:5])
-    # The nugget is 400 times the rounding of an entry, so errors are a percent or two at most.
     assert ((posterior.mean[:, 0] - means).abs() < 0.02 * variances.sqrt()).all()
-    torch.testing.assert_close(posterior.variance[:, 0], variances, rtol=0.02, atol=0)
+    # It is what a sum of 30 terms leaves of the prior variance, so it has that sum's rounding.
+    rounding = 30 * torch.finfo(X.dtype).eps * scale * std**2
+    torch.testing.assert_close(posterior.variance[:, 0], variances, rtol=0, atol=rounding)
 
 
 def test_clustered_runs_with_a_short_lengthscale_need_no_jitter():
@@ -195,6 +197,14 @@ def test_any_kernel_is_fitted_as_a_copy(name):
     torch.testing.assert_close(mean(kept), mean(model), rtol=1e-6, atol=0)
 
 
+def test_mehler_under_a_normal_domain_does_not_take_a_sine_for_noise():
+    inputs = Normal([0, 0], 1)
+    X = inputs.sample(80, seed=0)
+    Y = (2 * torch.pi * X[:, 0]).sin() + X[:, 1] ** 2
+    model = fit_model(5 + 3 * X, Y, Normal([5, 5], 3), kernel=ours.MehlerKernel(2))
+    assert noise_of(model) < 1e-4
+
+
 def test_frozen_parameters_constraints_and_priors_hold():
     base = gk.RBFKernel(lengthscale_constraint=Interval(0.1, 0.2))
     kernel = gk.ScaleKernel(base).double()
@@ -213,7 +223,7 @@ def test_random_restarts_find_a_period_and_repeat_with_a_seed():
     y = (2 * torch.pi * x / 0.3).sin().exp()
     state = torch.get_rng_state()
     first, second = (
-        fit_model(x, y, [[0], [1]], kernel=gk.PeriodicKernel(), restarts=8, seed=0) for _ in "12"
+        fit_model(x, y, [[0], [1]], kernel=gk.PeriodicKernel(), restarts=4, seed=0) for _ in "12"
     )
     assert torch.equal(state, torch.get_rng_state())
     assert torch.equal(mean(first, x + 3), mean(second, x + 3))
@@ -271,6 +281,15 @@ def test_warm_refits_are_as_good_as_cold(kind):
         options = {"dY": gradient(X[:n])} if kind == "gradient" else {}
         model = fit_model(X[:n], Y[:n], BOX, warm_start=model, **options)
     assert error(model) < 1.5 * error(fit_model(X, Y, BOX, **options))
+
+
+def test_a_warm_start_at_the_smallest_nugget_can_raise_it():
+    problem = Borehole()
+    X = Box(problem.bounds).sample(120, seed=0)
+    cold = fit_model(X, problem(X), problem.bounds)
+    exact = fit_model(X, problem(X), problem.bounds, noise=0)
+    warm = fit_model(X, problem(X), problem.bounds, warm_start=exact)
+    assert noise_of(warm) > 0.3 * noise_of(cold) > 1e3 * noise_of(exact)
 
 
 def test_a_warm_start_without_noise_notices_noise():

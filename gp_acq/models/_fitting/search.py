@@ -6,20 +6,18 @@ from collections.abc import Iterable
 import numpy as np
 import torch
 
-from gp_acq.models._descent import descend
-from gp_acq.models._families import StationaryFamily
-from gp_acq.models._likelihood import Estimate, Likelihood
-
-# A descent is begun only from a start whose loss is within this of the best optimum so far. With
-# few runs, where modes are many and descents cheap, that is every start.
-_MARGIN = 30.0
+from gp_acq.models._fitting.descent import descend
+from gp_acq.models._fitting.likelihood import Estimate, Likelihood
+from gp_acq.models._fitting.stationary import StationaryFamily
 
 
 def search(
-    likelihood: Likelihood, starts: Iterable[np.ndarray], margin: float = _MARGIN
+    likelihood: Likelihood,
+    starts: Iterable[np.ndarray],
+    margin: float,
+    best: Estimate | None = None,
 ) -> Estimate | None:
-    """The best end of the descents from the first start, and from others that look promising."""
-    best = None
+    """Improve on `best` by a descent from each start whose loss is within `margin` of it."""
     # At 100 runs the time goes into dispatching small operations, which this mode makes cheaper.
     with torch.inference_mode(not likelihood.family.needs_autograd):
         for x in starts:
@@ -40,13 +38,19 @@ def cold_starts(likelihood: Likelihood) -> list[np.ndarray]:
     family = likelihood.family
     n, d = family.U.shape
     short, long = math.log(0.8) - math.log(n) / d, math.log(0.7 * math.sqrt(d))
-    rungs = [(short, 3e-2), (short, 1e-9), ((short + long) / 2, 1e-9)]
+    # A shift of the log lengthscales, a shift of the other parameters, and a nugget.
+    rungs = [(short, 0, 3e-2), (short, 0, 1e-9), ((short + long) / 2, 0, 1e-9)]
+    starts = []
     if not isinstance(family, StationaryFamily):
-        # Another kernel's lengthscale may mean less: Wendland's is the radius of its support.
-        rungs += [(short + 1.5, 3e-2), (long + 1.5, 1e-9)]
-    starts = [likelihood.pack(family.centre + t * family.is_length, nugget) for t, nugget in rungs]
-    if not isinstance(family, StationaryFamily):
-        starts.append(likelihood.pack(family.initial, 1e-3))
+        # Wendland's lengthscale is a whole support, and Mehler's decay stands in for one.
+        rungs += [(short + 1.5, 0, 3e-2), (long + 1.5, 0, 1e-9)]
+        if not family.is_length.all():
+            rungs += [(short, 2, 1e-6), (short, -2, 1e-6)]
+        starts = [likelihood.pack(family.initial, 1e-3)]
+    starts[:0] = [
+        likelihood.pack(family.centre + np.where(family.is_length, length, other), nugget)
+        for length, other, nugget in rungs
+    ]
     return list({x.tobytes(): x for x in starts}.values())
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gp_acq.models._factor import DenseFactor, LowRankFactor
-from gp_acq.models._families import Family, Gram
-from gp_acq.models._observations import Observations
+from gp_acq.models._fitting.factor import DenseFactor, LowRankFactor
+from gp_acq.models._fitting.family import Family, Gram
+from gp_acq.models._fitting.observations import Observations
 
 # Weak priors, which matter only while the runs are few. Log lengthscales spread around the
 # data's extent, and each factor e in the nugget has a small price, so noise must earn its place.
@@ -147,7 +147,7 @@ class Likelihood:
         if family.has_priors:
             loss, slope[self.theta] = family.own_priors(x[self.theta])
         else:
-            # Student's t with 3 degrees of freedom. Its tails let an inert input's lengthscale grow.
+            # Student's t with 3 degrees of freedom, whose tails leave room for inert inputs.
             z = family.is_length * (x[self.theta] - family.centre - 0.5)
             spread = 3 * _LENGTH_SPREAD**2
             loss = 2 * float(np.log1p(z * z / spread).sum())

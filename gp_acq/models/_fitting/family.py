@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from linear_operator.operators import (
     ConstantMulLinearOperator,
@@ -19,6 +19,8 @@ from linear_operator.operators import (
     SumLinearOperator,
 )
 from torch import Tensor
+
+from gp_acq.models._fitting.coordinates import decode, encode, is_positive
 
 # Lengthscales stay within these multiples of the data's extent. At the top, an input is inert.
 _SHORTEST, _LONGEST = 1e-3, 1e4
@@ -51,6 +53,8 @@ class Family:
     value for other parameters and the data's extent for those.
     """
 
+    needs_autograd = True
+
     def __init__(self, kernel: Kernel, U: Tensor, extent: Tensor) -> None:
         self.kernel, self.U = copy.deepcopy(kernel).to(U).train(), U
         self.slots = [
@@ -67,11 +71,6 @@ class Family:
         self.upper = self.centre + np.where(self.is_length, math.log(_LONGEST), _REACH)
         self.has_priors = any(True for _ in self.kernel.named_priors())
 
-    @property
-    def needs_autograd(self) -> bool:
-        """Whether `gram` or `own_priors` builds a graph."""
-        return self.has_priors or not isinstance(self, StationaryFamily)
-
     @cached_property
     def low_rank(self) -> bool:
         """Whether the kernel gives its matrix as a thin root and a diagonal."""
@@ -86,7 +85,7 @@ class Family:
             if raw.shape != own.shape:
                 raw, their_constraint = own, constraint
             value = raw if their_constraint is None else their_constraint.transform(raw)
-            pieces.append(_encode(value.detach().to(own), constraint))
+            pieces.append(encode(value.detach().to(own), constraint))
         return np.nan_to_num(_flatten(pieces), nan=0.0, posinf=_REACH, neginf=-_REACH)
 
     def write(self, theta: Tensor) -> list[Tensor]:
@@ -94,7 +93,7 @@ class Family:
         pieces = theta.split([raw.numel() for _, raw, _ in self.slots]) if self.slots else []
         values = []
         for piece, (_, raw, constraint) in zip(pieces, self.slots, strict=True):
-            values.append(_decode(piece.view(raw.shape), constraint))
+            values.append(decode(piece.view(raw.shape), constraint))
             raw.data.copy_(values[-1].detach())
         return values
 
@@ -157,74 +156,11 @@ class Family:
     def _typical_length(
         self, name: str, raw: Tensor, constraint: Interval | None, extent: Tensor
     ) -> Tensor:
-        if not name.endswith("raw_lengthscale") or not _is_positive(constraint):
+        if not name.endswith("raw_lengthscale") or not is_positive(constraint):
             return torch.full_like(raw, math.nan)
         # An isotropic kernel, or one on some of the inputs, gets the extents' geometric mean.
         logs = extent.log() if raw.shape[-1] == len(extent) else extent.log().mean()
         return logs.expand_as(raw)
-
-
-class StationaryFamily(Family):
-    """RBF and Matérn kernels with their derivatives written out, which is several times faster."""
-
-    low_rank = False
-
-    def __init__(self, kernel: Kernel, U: Tensor, extent: Tensor) -> None:
-        super().__init__(kernel, U, extent)
-        self.nu = getattr(kernel, "nu", math.inf)
-        self.centred, self.ones = U - U.mean(0), U.new_ones(len(U))
-
-    @staticmethod
-    def covers(kernel: Kernel) -> bool:
-        """Whether `kernel` is plain enough for this class."""
-        if type(kernel) is not RBFKernel and (type(kernel) is not MaternKernel or kernel.nu < 1):
-            return False
-        constraint = kernel.raw_lengthscale_constraint
-        free = kernel.raw_lengthscale.requires_grad and _is_positive(constraint)
-        return free and kernel.active_dims is None and constraint.lower_bound == 0
-
-    def row_scales(self, theta: np.ndarray) -> Tensor:
-        """The prior variance, which is 1."""
-        return self.ones[:1]
-
-    def gram(self, theta: np.ndarray) -> Gram:
-        """The kernel matrix at θ, the log lengthscales."""
-        rate = 1.0 if self.nu == math.inf else math.sqrt(2 * self.nu)
-        Z = self.centred * self.U.new_tensor(rate * np.exp(-theta))
-        squares = Z.square()
-        norms = squares.sum(1)
-        r2 = torch.addmm(norms, Z, Z.T, alpha=-2).add_(norms[:, None]).fill_diagonal_(0)
-        # `slope` is −k′(r) / r. The clamps keep clear of subnormal numbers, which are very slow.
-        if self.nu == math.inf:
-            R = slope = r2.clamp_(0, 120).mul_(-0.5).exp_()
-        else:
-            r = r2.clamp_(0, 3600).sqrt()
-            decay = r.neg().exp_()
-            linear = r.add_(1).mul_(decay)
-            if self.nu == 1.5:
-                R, slope = linear, decay
-            else:
-                R, slope = torch.addcmul(linear, r2, decay, value=1 / 3), linear.div_(3)
-
-        def pullback(W: Tensor, *_: Tensor) -> np.ndarray:
-            M = W.mul_(slope).fill_diagonal_(0)
-            terms = 2 * (M.sum(1) @ squares - (Z * (M @ Z)).sum(0)).cpu().numpy()
-            return terms if len(theta) > 1 else terms.sum(keepdims=True)
-
-        def tangents(a: Tensor, _: Tensor) -> Tensor:
-            # Σ_j slope_ij (z_ik − z_jk)² a_j, with the square expanded.
-            a, d = a[:, None], Z.shape[1]
-            sums = slope @ (torch.cat([self.ones[:, None], Z, squares], 1) * a)
-            plain, first, second = sums.split_with_sizes([1, d, d], 1)
-            terms = second.addcmul_(squares, plain).addcmul_(Z, first, value=-2)
-            return terms if len(theta) > 1 else terms.sum(1, keepdim=True)
-
-        return Gram(R, 0.0, self.ones, False, pullback, tangents)
-
-
-def make_family(kernel: Kernel, U: Tensor, extent: Tensor) -> Family:
-    """The fastest family for `kernel`."""
-    return (StationaryFamily if StationaryFamily.covers(kernel) else Family)(kernel, U, extent)
 
 
 def _split(operator: LinearOperator) -> tuple[Tensor | None, Tensor]:
@@ -243,38 +179,6 @@ def _split(operator: LinearOperator) -> tuple[Tensor | None, Tensor]:
         if all(root is not None for root in roots):
             return torch.cat(roots, dim=1), sum(diagonals, zeros)
     return None, zeros
-
-
-def _is_positive(constraint: Interval | None) -> bool:
-    """Whether `constraint` is a lower bound alone."""
-    if constraint is None:
-        return False
-    return bool(constraint.lower_bound.isfinite().all() and constraint.upper_bound.isinf().all())
-
-
-def _encode(value: Tensor, constraint: Interval | None) -> Tensor:
-    if constraint is None:
-        return value
-    if _is_positive(constraint):
-        return (value - constraint.lower_bound).log()
-    if constraint.enforced:
-        return constraint.inverse_transform(value)
-    return ((value - constraint.lower_bound) / _width(constraint)).logit()
-
-
-def _decode(theta: Tensor, constraint: Interval | None) -> Tensor:
-    if constraint is None:
-        return theta
-    if _is_positive(constraint):
-        return constraint.inverse_transform(theta.exp() + constraint.lower_bound)
-    # BoTorch makes constraints without a transform, and leaves it to the optimizer to keep them.
-    if constraint.enforced:
-        return theta
-    return constraint.lower_bound + _width(constraint) * theta.sigmoid()
-
-
-def _width(constraint: Interval) -> Tensor:
-    return constraint.upper_bound - constraint.lower_bound
 
 
 def _flatten(pieces: list[Tensor]) -> np.ndarray:
