@@ -1,0 +1,186 @@
+"""Campaign with a model: criteria, domains, kinds of results, the schedule and the history."""
+
+import pytest
+import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from gpytorch.kernels import MaternKernel
+
+from gp_acq import ALM, Box, Campaign, Normal, Pool, Region, fill_distance
+from tests.campaign.simulators import BOUNDS, wave
+
+TEST = Box(BOUNDS).sample(256, seed=99)
+
+
+def rmse(campaign, truth=wave, X=TEST):
+    mean = campaign.model.posterior(X).mean.detach()
+    return float((mean - truth(X).reshape(mean.shape)).square().mean().sqrt())
+
+
+def with_gradients(X):
+    return {"Y": wave(X), "dY": torch.func.grad(lambda X: wave(X).sum())(X)}
+
+
+class Breakable(MaternKernel):
+    """Raises while the class is broken."""
+
+    broken = False
+
+    def forward(self, x1, x2, **keywords):
+        if self.broken:
+            raise FloatingPointError("broken kernel")
+        return super().forward(x1, x2, **keywords)
+
+
+def test_it_learns_repeats_and_leaves_the_global_state_alone(tmp_path, capsys):
+    state = torch.get_rng_state()
+    first, second = (Campaign(BOUNDS, seed=1, path=path) for path in (None, tmp_path / "c.json"))
+    with torch.device("meta"):
+        first.run(wave, 20, progress=False)
+    assert capsys.readouterr().err == ""
+    second.run(wave, 12)
+    second.run(wave, 20)
+    assert "20/20 runs" in capsys.readouterr().err
+    assert torch.equal(first.X, second.X) and torch.equal(torch.get_rng_state(), state)
+    assert rmse(first) < 0.01  # The function's spread is 0.5.
+
+    history = Campaign.load(tmp_path / "c.json").history
+    assert history == second.history and [entry["n"] for entry in history] == list(range(10, 21))
+    assert history[-1]["loo_error"] < history[0]["loo_error"] / 5
+    assert all(min(entry.values()) > 0 for entry in history[:-1])
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"criterion": "alc"},
+        {"criterion": "alm"},
+        {"criterion": "mice", "nugget": 0.5},
+        {"criterion": "mi"},
+        {"criterion": ALM},
+        {"integrator": "hsgp", "kernel": MaternKernel(ard_num_dims=2)},
+        {"trend": "linear", "noise": 0.0, "sequential": False},
+        {"domain": BOUNDS.float()},
+        {"domain": [[-1.0, 1.0], [2.0, 1.0]]},
+        {"domain": Normal([0.0, 1.0], 0.5)},
+        {"domain": Region(BOUNDS, lambda X: (X - 1).norm(dim=-1) > 0.7)},
+        {"domain": Pool(TEST[:40])},
+    ],
+    ids=str,
+)
+def test_every_criterion_and_domain(settings):
+    campaign = Campaign(**{"domain": BOUNDS, "seed": 0, "n_init": 8} | settings)
+    campaign.run(wave, 13, q=3, progress=False)
+    X = campaign.X
+    assert len(X.unique(dim=0)) == 13 and campaign.domain.contains(X).all()
+    assert X.dtype == campaign.domain.bounds.dtype
+    assert rmse(campaign, X=campaign.domain.sample(64, seed=5)) < 0.15  # A third of the spread.
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"criterion": "best"}, "criterion must be one of"),
+        ({"gama": 0.1}, "gama"),
+        ({"gamma": 2.0}, "gamma"),
+        ({"criterion": "alm", "measure": BOUNDS}, "measure"),
+        ({"measure": [[0.0], [1.0]]}, "measure has 1 inputs"),
+        ({"kernel": "matern"}, "GPyTorch kernel"),
+        ({"noise": -1.0}, "noise"),
+        ({"n_init": 2.5}, "n_init"),
+        ({"refit_every": 0}, "refit_every"),
+    ],
+)
+def test_bad_settings_are_refused_before_any_run_or_file(settings, message, tmp_path):
+    with pytest.raises((TypeError, ValueError), match=message):
+        Campaign(BOUNDS, path=tmp_path / "campaign.json", **settings)
+    assert not list(tmp_path.iterdir())
+
+
+def test_measure_and_gamma_steer_the_runs():
+    corner = Box([[-1.0, 0.0], [-0.5, 0.5]])
+    campaign = Campaign(BOUNDS, seed=0, measure=corner, gamma=0.5, kernel=MaternKernel())
+    campaign.run(wave, 10, progress=False)
+    X, box = campaign.ask(), campaign.domain
+    assert (X - corner.bounds.mean(0)).norm() < 1
+    gap = torch.cdist(box.to_unit(X), box.to_unit(campaign.X)).min()
+    assert gap >= 0.499 * fill_distance(campaign.X, box)
+
+
+def test_pending_points_are_not_asked_again():
+    campaign = Campaign(BOUNDS, seed=0)
+    campaign.run(wave, 10, progress=False)
+    assert torch.pdist(torch.cat([campaign.ask(), campaign.ask(2), campaign.ask()])).min() > 0.3
+
+
+def test_a_pool_can_be_used_up():
+    campaign = Campaign(Pool(TEST[:12]), seed=0)
+    with pytest.raises(ValueError, match="12 points left"):
+        campaign.run(wave, 13)
+    campaign.tell(TEST[0], float("nan"))
+    with pytest.warns(UserWarning, match="Pool"):
+        campaign.run(wave, 12, q=5, progress=False)
+    assert len(campaign.X.unique(dim=0)) == 11
+
+
+def test_several_outputs():
+    def both(X):
+        return torch.stack([wave(X), 1e6 * X.sum(1)], dim=1)
+
+    transform = ScalarizedPosteriorTransform(torch.tensor([1.0, 0.0], dtype=torch.float64))
+    for options in ({}, {"posterior_transform": transform}):
+        campaign = Campaign(BOUNDS, seed=0, **options)
+        campaign.run(both, 13, progress=False)
+        error = (campaign.model.posterior(TEST).mean - both(TEST)).std(0) / both(TEST).std(0)
+        assert campaign.Y.shape == (13, 2) and (error < 0.3).all()
+
+
+def test_gradients_and_known_noise_reach_the_model(tmp_path):
+    simulators = {"dY": with_gradients, "Y": wave, "Yvar": lambda X: {"Y": wave(X), "Yvar": 1.0}}
+    errors = []
+    for name, simulator in simulators.items():
+        Campaign(BOUNDS, seed=0, path=tmp_path / name).run(simulator, 12, progress=False)
+        errors.append(rmse(Campaign.load(tmp_path / name)))
+    assert 3 * errors[0] < errors[1] < errors[2] / 3
+
+
+def test_constant_results_keep_filling_the_space():
+    campaign = Campaign(BOUNDS, seed=0, n_init=4)
+    with pytest.warns(UserWarning, match="target_error"):
+        campaign.run(lambda X: 7.0, 12, target_error=0.1, progress=False)
+    assert torch.pdist(campaign.X).min() > 0.2 and len(campaign.X) == 12
+    assert campaign.history[-1]["loo_error"] is None
+
+
+def test_it_stops_at_the_target_error():
+    campaign = Campaign(BOUNDS, seed=0)
+    campaign.run(wave, 60, target_error=0.05, progress=False)
+    errors = [entry["loo_error"] for entry in campaign.history]
+    assert errors[-1] <= 0.05 < min(errors[:-1])
+    assert rmse(campaign) < 0.05 * campaign.Y.std()
+
+
+def test_between_refits_the_model_still_takes_in_each_result():
+    campaign, lengthscales = Campaign(BOUNDS, seed=0, refit_every=3, kernel=MaternKernel()), []
+    for n in range(10, 14):
+        campaign.run(wave, n, progress=False)
+        assert len(campaign.model.train_targets) == n
+        lengthscales.append(campaign.model.covar_module.base_kernel.lengthscale.item())
+    assert lengthscales[:3] == pytest.approx([lengthscales[0]] * 3, rel=1e-12)
+    assert lengthscales[3] != pytest.approx(lengthscales[0], rel=1e-3)
+
+
+def test_a_failed_fit_falls_back_to_the_last_good_one(monkeypatch):
+    campaign = Campaign(BOUNDS, seed=0, kernel=Breakable())
+    with pytest.raises(RuntimeError, match="at least 2 results"):
+        _ = campaign.model
+    campaign.run(wave, 10, progress=False)
+    good = campaign.model
+    campaign.tell([0.0, 0.0], 0.0)
+    monkeypatch.setattr(Breakable, "broken", True)
+    with pytest.warns(RuntimeWarning, match="broken kernel.*last good"):
+        assert campaign.model.covar_module.base_kernel.lengthscale == (
+            good.covar_module.base_kernel.lengthscale
+        )
+    monkeypatch.undo()
+    campaign.run(wave, 12, progress=False)
+    assert len(campaign.model.train_targets) == 12
