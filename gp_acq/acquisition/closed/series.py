@@ -48,7 +48,7 @@ def series_form(setting: Setting, basis: Basis) -> Form:
         return AxisForm([_one_axis(f, axes[f.dims[0]]) for f in setting.factors], setting)
     spectrum = _spectrum(setting, axes)
     return RootForm(
-        partial(_features, spectrum, axes), _monomials(setting, axes), 3 * spectrum.numel()
+        partial(_features, spectrum, axes), _monomials(setting, axes), spectrum.numel()
     )
 
 
@@ -136,7 +136,9 @@ def _features(spectrum: Tensor, axes: list[Axis], x: Tensor) -> Tensor:
         if i == 0 and 2 * T.shape[3] > axis.root.shape[1]:  # Spares a copy of S for each point.
             T = (sines.unsqueeze(1) * axis.root.T).contiguous() @ T[0, 0]
         else:
-            T = ((T.mT * sines[:, None, None]) @ axis.root).mT.flatten(1, 2)
+            T = T.mT * sines[:, None, None]
+            # Flattened, it is one matrix product and not a slow batch of thin ones.
+            T = (T.flatten(0, 2) @ axis.root).unflatten(0, T.shape[:3]).mT.flatten(1, 2)
     return T.flatten(1)
 
 
