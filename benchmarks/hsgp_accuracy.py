@@ -119,7 +119,7 @@ def sweep_case(dim, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=60, help="in 1-D and 2-D; a third in 3-D")
+    parser.add_argument("--cases", type=int, default=60, help="in 1-D and 2-D; a fifth in 3-D")
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     header = ["d", "n", "Kernel", "ℓ", "Noise"]
@@ -131,7 +131,7 @@ def main():
     worst, summary = max(row[-1] for row in rows), []
     for dim in (1, 2) if options.quick else (1, 2, 3):
         results = []
-        for seed in range(3 if options.quick else options.cases // (3 if dim == 3 else 1)):
+        for seed in range(3 if options.quick else options.cases // (5 if dim == 3 else 1)):
             start = time.process_time()
             label, errors = sweep_case(dim, seed)
             outcome = "refused" if errors is None else " ".join(f"{e:.0e}" for e in errors)

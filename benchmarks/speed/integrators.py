@@ -43,7 +43,7 @@ def against_hetgpy(n, dim, lengthscale, target):
     model, peer = make_model(make_kernel("rbf", [lengthscale] * dim), runs, 1e-4), homGP()
     known = {"theta": np.full(dim, 2 * lengthscale**2), "g": 1e-4, "beta0": 0.0}
     peer.mleHomGP(runs.numpy(), runs[:, 0].numpy(), known=known, covtype="Gaussian", eps=0.0)
-    control = {"multistart": 20, "maxit": 100, "tol_dist": 0, "tol_diff": 0}
+    control = {"multi_start": 20, "maxit": 100, "tol_dist": 0, "tol_diff": 0}
     with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
         theirs, found = timed(
             lambda: IMSPE_optim(peer, h=-1, control=dict(control), seed=1), 2 if n < 500 else 1

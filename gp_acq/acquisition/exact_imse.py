@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from gpytorch.kernels import MaternKernel, RBFKernel
 from torch import Tensor
@@ -22,7 +21,6 @@ from gp_acq.acquisition.closed.integrals import (
 from gp_acq.acquisition.closed.mercer import mercer_form
 from gp_acq.acquisition.closed.probes import Checked, Probes
 from gp_acq.acquisition.closed.setting import NoClosedForm, Setting
-from gp_acq.covariance.component import NoiseLike
 from gp_acq.domains import Box, Normal
 from gp_acq.kernels.matern import GeneralMaternKernel
 from gp_acq.kernels.mehler import MehlerKernel
@@ -56,10 +54,7 @@ class ExactIMSE(ClosedIMSE):
         rtol: The rounding error allowed, relative to the largest gain.
         bounds: `2 x d` bounds of the candidates, if they reach outside `domain`.
         X_pending: `k x d` runs under way.
-        noise: The noise variance of a new run, as a number or a function of X.
-        trend: `"constant"` or `"linear"` adds the variance of universal kriging.
-        posterior_transform: Scalarizing weights for several outputs.
-        log: Whether to return the logarithm of the gain.
+        **keywords: `noise`, `trend`, `posterior_transform` and `log`, as in `IMSE`.
     """
 
     _domains = (Box, Normal)
@@ -72,14 +67,9 @@ class ExactIMSE(ClosedIMSE):
         rtol: float = 1e-3,
         bounds: Any = None,
         X_pending: Tensor | None = None,
-        noise: NoiseLike = None,
-        trend: str | None = None,
-        posterior_transform: PosteriorTransform | None = None,
-        log: bool = True,
-        _reading: Any = None,
+        **keywords: Any,
     ) -> None:
-        shared = {"noise": noise, "trend": trend, "posterior_transform": posterior_transform}
-        super().__init__(model, domain, rtol, bounds, log=log, _reading=_reading, **shared)
+        super().__init__(model, domain, rtol, bounds, **keywords)
         self._start(X_pending)
 
     def _check(self, setting: Setting, probes: Probes, earlier: Checked | None) -> Checked:

@@ -4,7 +4,6 @@ import math
 import warnings
 from typing import Any
 
-from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
@@ -17,7 +16,6 @@ from gp_acq.acquisition.closed.resolution import choose, measure, recheck
 from gp_acq.acquisition.closed.series import Basis
 from gp_acq.acquisition.closed.setting import Setting
 from gp_acq.acquisition.closed.sines import as_paddings, as_sizes
-from gp_acq.covariance.component import NoiseLike
 from gp_acq.domains import Box
 
 
@@ -47,10 +45,7 @@ class HSGPIMSE(ClosedIMSE):
         max_basis: If more functions than this are needed, the constructor refuses.
         bounds: `2 x d` bounds of the candidates, if they reach outside `domain`.
         X_pending: `k x d` runs under way.
-        noise: The noise variance of a new run, as a number or a function of X.
-        trend: `"constant"` or `"linear"` adds the variance of universal kriging.
-        posterior_transform: Scalarizing weights for several outputs.
-        log: Whether to return the logarithm of the gain.
+        **keywords: `noise`, `trend`, `posterior_transform` and `log`, as in `IMSE`.
     """
 
     _domains = (Box,)
@@ -67,17 +62,12 @@ class HSGPIMSE(ClosedIMSE):
         max_basis: int = 2**19,
         bounds: Any = None,
         X_pending: Tensor | None = None,
-        noise: NoiseLike = None,
-        trend: str | None = None,
-        posterior_transform: PosteriorTransform | None = None,
-        log: bool = True,
-        _reading: Any = None,
+        **keywords: Any,
     ) -> None:
         check_choice(schedule, "schedule", ("auto", "paper"))
         if schedule == "paper" and not (m is None and L is None):
             raise ValueError('schedule="paper" sets m and L, so give either it or them.')
-        shared = {"noise": noise, "trend": trend, "posterior_transform": posterior_transform}
-        super().__init__(model, domain, rtol, bounds, log=log, _reading=_reading, **shared)
+        super().__init__(model, domain, rtol, bounds, **keywords)
         self._m = None if m is None else as_sizes(m, self.domain.dim)
         self._L = None if L is None else as_paddings(L, self.domain.dim)
         self._paper, self.max_basis = schedule == "paper", as_count(max_basis, "max_basis")
@@ -88,12 +78,12 @@ class HSGPIMSE(ClosedIMSE):
 
     @property
     def m(self) -> tuple[int, ...]:
-        """The number of sines on each axis. With several outputs it is the largest of theirs."""
+        """The sines on each axis, or 0 if the kernel ignores it. The most of several outputs."""
         return tuple(map(max, zip(*(basis.m for basis in self._bases()), strict=True)))
 
     @property
     def L(self) -> tuple[float, ...]:
-        """Each axis's padded half-width, in half-widths of the box. Also the largest of several."""
+        """Each axis's padded half-width, in half-widths of the box. The most of several outputs."""
         pairs = zip(self._bases(), self._settings, strict=True)
         ratios = ((s.spread.new_tensor(basis.padded) / s.spread).tolist() for basis, s in pairs)
         return tuple(map(max, zip(*ratios, strict=True)))

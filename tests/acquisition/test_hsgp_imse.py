@@ -8,8 +8,8 @@ from linear_operator.utils.warnings import NumericalWarning
 
 from benchmarks.hsgp_accuracy import FIXED, candidates, fixed_case, sweep_case
 from benchmarks.quadrature import box, gauss_rule, hypercube, make_kernel, make_model
-from gp_acq import HSGPIMSE, ExactIMSE, Normal, Pool, hsgp_error_bounds
-from gp_acq.kernels import register_spectral_density, spectral_density
+from gp_acq import HSGPIMSE, ExactIMSE, Normal, Pool, hsgp_error_bounds, select
+from gp_acq.kernels import SORKernel, register_spectral_density, spectral_density
 from tests import models
 from tests.acquisition.closed.cases import batches, case, dense, error
 from tests.acquisition.contract import CriterionContract
@@ -180,6 +180,16 @@ def test_the_basis_grows_only_when_pending_runs_need_it():
     assert acqf.m == first
 
 
+def test_select_stays_accurate_over_many_picks():
+    model, bounds = case("matern 1.5", [0.3], 40, 1e-10)
+    reference, X = dense(model, gauss_rule(bounds, [2000])), batches(bounds, count=400)
+    picks = select(HSGPIMSE(model, bounds), X[:, 0], 60)
+    for i in 1, 20, 41, 59:
+        reference.set_X_pending(X[picks[:i], 0])
+        gains = reference(X).exp()
+        assert gains[picks[i]] > 0.98 * gains.max()  # Both it and the best may err by rtol.
+
+
 def test_large_joint_batches():
     model, bounds = case("matern 1.5", [0.8], 5, 1e-8)
     reference = dense(model, gauss_rule(bounds, [2000]))
@@ -223,6 +233,12 @@ def test_a_registered_density_is_used_and_checked():
     [
         (lambda: gp(kernel=PeriodicKernel()), BOUNDS, {}, "no known spectral density.*IMSE"),
         (models.warped, BOUNDS, {}, "not affine"),
+        (
+            lambda: gp(kernel=SORKernel(RBFKernel(), points(4, bounds=models.unit(2)))),
+            BOUNDS,
+            {},
+            "inducing points.*IMSE",
+        ),
         (gp, Normal([0, 12], 1), {}, "needs a Box.*not a Normal"),
         (gp, Pool(points(5)), {}, "not a Pool"),
         (lambda: case("matern 1.5", [0.3] * 6, 20, 1e-4)[0], box(6), {}, "max_basis.*IMSE"),

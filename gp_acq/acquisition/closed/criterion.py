@@ -1,25 +1,21 @@
 """What the closed forms share: a check that follows the pending runs, and a way out."""
 
 import math
-import warnings
 from abc import abstractmethod
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import torch
 from botorch.models.model import Model
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from gp_acq._checks import as_number
 from gp_acq._linalg import blocks, safe_log
-from gp_acq.acquisition.base import Criterion, Score
+from gp_acq.acquisition.base import Criterion, Greedy, Score
 from gp_acq.acquisition.closed.probes import Checked, Probes, draw_probes
+from gp_acq.acquisition.closed.score import ClosedScore, warn_sampled
 from gp_acq.acquisition.closed.setting import NoClosedForm, Setting, read_setting
-from gp_acq.acquisition.integrated import gain_from_gram, gain_from_root
 from gp_acq.covariance.component import Component
-from gp_acq.covariance.targets import Targets
+from gp_acq.covariance.pool import PoolCovariance
 from gp_acq.domains import Domain
 
 
@@ -83,6 +79,14 @@ class ClosedIMSE(Criterion):
         return Probes(component, setting, draw_probes(self.domain, self._bounds, runs))
 
     def _score(self, index: int, component: Component, pending: Tensor | None) -> Score:
+        score = self._checked_score(index, component, pending)
+        self._states[index] = score.state
+        self._width = max(0 if state is None else state.form.width for state in self._states)
+        return score
+
+    def _checked_score(
+        self, index: int, component: Component, pending: Tensor | None
+    ) -> ClosedScore:
         setting, first = self._settings[index], self._first[index]
         state: Checked | None = first
         if pending is not None and len(pending):
@@ -90,74 +94,24 @@ class ClosedIMSE(Criterion):
                 state = self._check(setting, self._probes(component, setting, pending), first)
             except NoClosedForm as error:
                 state = None
-                _warn(f"With {len(pending)} runs pending: {error.reason}", self._quiet)
-        self._states[index] = state
-        self._width = max(0 if each is None else each.form.width for each in self._states)
-        return _Score(component, setting, state, self.domain, self.rtol, self._quiet)
+                warn_sampled(f"With {len(pending)} runs pending: {error.reason}", self._quiet)
+        return ClosedScore(component, setting, state, self.domain, self.rtol, self._quiet)
 
-
-@dataclass
-class _Score:
-    """The logarithm of one component's gain."""
-
-    component: Component
-    setting: Setting
-    state: Checked | None
-    domain: Domain
-    rtol: float
-    quiet: bool
-
-    def __call__(self, X: Tensor) -> Tensor:
-        if self.state is None:
-            return self._sampled(X)
-        covariance = self.component.covariance
-        sites = covariance.embed(X)
-        factor = covariance.noisy_factor(sites, self.component.noise(X))
-        x, a = sites.inputs, self.setting.coefficients(covariance, sites)
-        gain = self.state.form.gain(factor, x, a)
-        value = safe_log(gain) + self._log_unit
-        with torch.no_grad():
-            doubtful = self._doubtful(self.state, factor, x, a, gain)
-        if doubtful is None:
-            return value
-        return value.masked_scatter(doubtful, self._sampled(X[doubtful]))
-
-    def _doubtful(
-        self, state: Checked, factor: Tensor, x: Tensor, a: Tensor, gain: Tensor
-    ) -> Tensor | None:
-        """The batches that the probes do not vouch for, if any."""
-        found = None
-        if state.covered is not None and (outside := ~state.covers(x).all(-1)).any():
-            found = outside
-            _warn("Some points lie outside the box; give `bounds` to cover them.", self.quiet)
-        # The probes have seen the worst of single points, but a batch may hold near repeats.
-        if x.shape[1] > 1 and (errors := state.form.rounding(x, a)) is not None:
-            allowed = self.rtol * gain.clamp_min(state.largest)
-            spoiled = gain_from_gram(factor, errors.diag_embed()) > allowed
-            if spoiled.any():
-                found = spoiled if found is None else found | spoiled
-                _warn("Cancellation spoils the closed form for some batches.", self.quiet)
-        return found
-
-    def _sampled(self, X: Tensor) -> Tensor:
-        covariance, logs = self.component.covariance, []
-        for part in blocks(X, X.shape[1] * self._targets.size):
-            sites = covariance.embed(part)
-            factor = covariance.noisy_factor(sites, self.component.noise(part))
-            logs.append(safe_log(gain_from_root(factor, self._targets(sites))))
-        return torch.cat(logs)
-
-    @cached_property
-    def _log_unit(self) -> float:
-        return 2 * math.log(self.setting.amplitude * float(self.component.scale))
-
-    @cached_property
-    def _targets(self) -> Targets:
-        count = 1 << (8 * max(self.component.covariance.size, 512) - 1).bit_length()
-        rule = self.domain.quadrature(count, 0)
-        return Targets(self.component, *(part.to(self.setting.centre) for part in rule))
-
-
-def _warn(reason: str, quiet: bool) -> None:
-    if not quiet:
-        warnings.warn(f"{reason} The sample average stands in.", NumericalWarning, stacklevel=5)
+    def _greedy(self, index: int, component: Component, candidates: Tensor) -> Greedy:
+        pending = candidates[:0] if self._pending is None else self._pending
+        score = self._scores[index]
+        assert isinstance(score, ClosedScore)
+        while True:
+            picks, size = [], score.component.covariance.size
+            if (targets := score.root(candidates)) is None:
+                parts = blocks(candidates.unsqueeze(1), size + self._width)
+                picks.append((yield torch.cat([score(part) for part in parts])))
+            else:
+                # The check's margin allows for a design that grows by a sixteenth.
+                pool = PoolCovariance(score.component, candidates, targets)
+                for _ in range(max(1, size // 16)):
+                    if picks:
+                        pool.add(picks[-1])
+                    picks.append((yield safe_log(pool.squares / pool.pivots)))
+            pending = torch.cat([pending, candidates[picks]])
+            score = self._checked_score(index, self._components[index].given(pending), pending)

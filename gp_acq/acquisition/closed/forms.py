@@ -67,13 +67,14 @@ class RootForm(Form):
         return new
 
     def gram(self, x: Tensor, a: Tensor) -> Tensor:
-        root = self._root(x, a)
+        root = self.root(x, a)
         return root @ root.mT
 
     def gain(self, factor: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        return gain_from_root(factor, self._root(x, a))
+        return gain_from_root(factor, self.root(x, a))
 
-    def _root(self, x: Tensor, a: Tensor) -> Tensor:
+    def root(self, x: Tensor, a: Tensor) -> Tensor:
+        """The `b x q x R` coordinates of the residuals."""
         root = torch.addmm(self.features(x.flatten(0, 1)), a.flatten(0, 1), self.rows, alpha=-1)
         return root.unflatten(0, x.shape[:2])
 

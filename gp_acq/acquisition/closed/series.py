@@ -47,9 +47,7 @@ def series_form(setting: Setting, basis: Basis) -> Form:
     if basis.by_axis:
         return AxisForm([_one_axis(f, axes[f.dims[0]]) for f in setting.factors], setting)
     spectrum = _spectrum(setting, axes)
-    return RootForm(
-        partial(_features, spectrum, axes), _monomials(setting, axes), spectrum.numel()
-    )
+    return RootForm(partial(_features, spectrum, axes), _monomials(setting, axes), spectrum.numel())
 
 
 def series_gram(setting: Setting, basis: Basis, probes: Probes) -> Tensor:
