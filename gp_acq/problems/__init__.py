@@ -4,5 +4,17 @@ from gp_acq.problems.borehole import Borehole
 from gp_acq.problems.interpolation import Franke, Friedman, GenzCornerPeak
 from gp_acq.problems.oscillatory import GenzOscillatory
 from gp_acq.problems.piston import Piston
+from gp_acq.problems.stationary import Chirp, FourBumps, MaternSample, RandomPeaks
 
-__all__ = ["Borehole", "Franke", "Friedman", "GenzCornerPeak", "GenzOscillatory", "Piston"]
+__all__ = [
+    "Borehole",
+    "Chirp",
+    "FourBumps",
+    "Franke",
+    "Friedman",
+    "GenzCornerPeak",
+    "GenzOscillatory",
+    "MaternSample",
+    "Piston",
+    "RandomPeaks",
+]
