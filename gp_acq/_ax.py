@@ -16,6 +16,8 @@ from gp_acq._random import resolve_seed
 from gp_acq.acquisition.alc import ALC
 from gp_acq.acquisition.alm import ALM
 from gp_acq.acquisition.base import Criterion
+from gp_acq.acquisition.exact_imse import ExactIMSE
+from gp_acq.acquisition.hsgp_imse import HSGPIMSE
 from gp_acq.acquisition.imse import IMSE
 from gp_acq.acquisition.mice import MICE, MutualInformation
 from gp_acq.covariance import read_runs
@@ -26,6 +28,8 @@ from gp_acq.optim.criteria import draw_grid
 # Each criterion, and its argument that says where accuracy matters.
 _MEASURES: dict[type[Criterion], str | None] = {
     IMSE: "domain",
+    HSGPIMSE: "domain",
+    ExactIMSE: "domain",
     ALC: "reference_points",
     ALM: None,
     MICE: "grid",

@@ -13,7 +13,8 @@ from botorch.models import MixedSingleTaskGP, MultiTaskGP, SingleTaskGP
 from botorch.models.transforms import Normalize
 
 import gp_acq
-from gp_acq._ax import _MEASURES, register_with_ax
+from gp_acq import register_with_ax
+from gp_acq._ax import _MEASURES
 from gp_acq.acquisition.base import Criterion
 
 pytestmark = [
@@ -32,7 +33,9 @@ def simulate(parameters):
     return {"f": math.sin(4 * a) + math.cos(3 * b), "g": 1e3 * (a - b) ** 2}
 
 
-def make_client(criterion, parameters=None, objective="f", constraints=None, **options):
+def make_client(
+    criterion, parameters=None, objective="f", constraints=None, limits=None, **options
+):
     """A Client that starts with 8 Sobol trials, and then uses `criterion`."""
     ax = pytest.importorskip("ax")
     from ax.adapter.registry import Generators
@@ -44,7 +47,7 @@ def make_client(criterion, parameters=None, objective="f", constraints=None, **o
         ax.RangeParameterConfig(name, pair, "float") for name, pair in zip("ab", PAIRS, strict=True)
     ]
     client = ax.Client(random_seed=0)
-    client.configure_experiment(parameters or ranges)
+    client.configure_experiment(parameters or ranges, parameter_constraints=limits)
     client.configure_optimization(objective, outcome_constraints=constraints)
     learn = GeneratorSpec(
         Generators.BOTORCH_MODULAR,
@@ -183,6 +186,12 @@ def test_two_metrics_both_count(criterion):
     torch.testing.assert_close(acqf(trial).exp(), total)
 
 
+def test_trials_obey_parameter_constraints():
+    client = make_client(gp_acq.IMSE, limits=["a + 5 * b <= 0"])
+    run(client, 8)
+    assert all(trial["a"] + 5 * trial["b"] <= 1e-6 for trial in run(client, 2))  # SLSQP's slack.
+
+
 def test_outcome_constraints_are_not_dropped_in_silence():
     client = make_client(gp_acq.ALM, constraints=["g <= 500"])
     run(client, 8)
@@ -221,7 +230,7 @@ import json, sys
 import gp_acq
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
 get_acqf_input_constructor(gp_acq.MICE)
-assert "ax" not in sys.modules
+assert not {"ax", "matplotlib"} & set(sys.modules)
 gp_acq.register_with_ax()
 from ax import Client
 client = Client.load_from_json_file(sys.argv[1])
