@@ -1,6 +1,5 @@
 """What each picture holds, read back from its matplotlib artists."""
 
-import subprocess
 import sys
 
 import numpy as np
@@ -196,9 +195,7 @@ def test_an_allocation_from_allocate():
     assert sorted(discs.get_offsets().tolist()) == sorted(candidates[result.times > 0].tolist())
 
 
-def test_without_matplotlib_only_drawing_fails():
-    code = "import sys; sys.modules['matplotlib'] = None; from gp_acq import plots; print('in')\n"
-    code += "plots.design([[0.0], [1.0]])"
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert result.stdout == "in\n"
-    assert "pip install 'gp_acq[plots]'" in result.stderr.splitlines()[-1]
+def test_the_error_without_matplotlib_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"gp_acq\[plots\]"):
+        plots.design([[0.0], [1.0]])
