@@ -1,6 +1,6 @@
 """Beck and Guillas, section 5: MICE against ALM, ALC and Latin hypercubes.
 
-Run `python -m benchmarks.papers.beck_guillas`. The paper's full study is `--repeats 10 --refit 1`.
+Run `python -m benchmarks.papers.beck_guillas`. The paper uses `--repeats 10 --refit 1`.
 Times are CPU seconds on one thread.
 """
 

@@ -87,11 +87,11 @@ def allocation(
         ax.set_ylabel("time")
         return ax
     view.outline(ax)
-    ax.scatter(*idle, s=3, color="0.6", linewidths=0, zorder=2)
+    ax.scatter(idle[0], idle[1], s=3, color="0.6", linewidths=0, zorder=2)
     if len(totals):
         unit = totals.max() / _LARGEST_DISC
         style: dict[str, Any] = {"color": "tab:orange", "edgecolor": "black", "alpha": 0.8}
-        ax.scatter(*used, totals / unit, zorder=4, clip_on=False, gid="times", **style)
+        ax.scatter(used[0], used[1], totals / unit, zorder=4, clip_on=False, gid="times", **style)
         shown = sorted({float(f"{t:.2g}") for t in (totals.min(), totals.mean(), totals.max())})
         keys = [ax.scatter([], [], t / unit, **style) for t in shown]
         ax.legend(keys, [f"{t:g}" for t in shown], title="time", borderpad=0.8, **BELOW)

@@ -102,7 +102,7 @@ class View:
         if len(self.dims) == 2:
             return ax.scatter(*self.coordinates(X), **style)
         foot = np.full(len(X), 0.03)
-        return ax.scatter(*self.coordinates(X), foot, transform=ax.get_xaxis_transform(), **style)
+        return ax.scatter(self.coordinates(X)[0], foot, transform=ax.get_xaxis_transform(), **style)
 
     def mark(self, ax: "Axes", *, fade: bool = False, **groups: Tensor | None) -> None:
         """Draw `runs`, `pending` and `new` points. With `fade`, distant runs are faint."""
