@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from tqdm import tqdm
 
-from gp_acq import Box, Campaign, fit_model
+from gp_acq import Box, Campaign, fit_model, plots
 from gp_acq.problems import Piston
 
 SOBOL_DESIGNS = 5
@@ -35,40 +35,28 @@ def main(sizes: Sequence[int] = range(20, 121, 10), picture: str = "output/pisto
         if n in sizes:
             ours.append(error(campaign.model))
 
-    designs = [box.sample(sizes[-1], seed) for seed in range(SOBOL_DESIGNS)]
-    sobol = [
-        sorted(error(fit_model(X[:n], piston(X[:n]), box, seed=0)) for X in designs)
-        for n in tqdm(sizes, desc="Sobol designs")
-    ]
+    designs = (box.sample(sizes[-1], seed) for seed in tqdm(range(SOBOL_DESIGNS), desc="Sobol"))
+    sobol = [[error(fit_model(X[:n], piston(X[:n]), box)) for n in sizes] for X in designs]
 
     print(f"\nRMSE on {len(X_test)} held-out points, in ms. Sobol: median of {SOBOL_DESIGNS}.\n")
     print(f"{'Runs':>5} {'Campaign':>9} {'Sobol':>9} {'Ratio':>6}")
-    for n, own, others in zip(sizes, ours, sobol, strict=True):
+    for n, own, *others in zip(sizes, ours, *sobol, strict=True):
         median = statistics.median(others)
         print(f"{n:5} {own:9.3f} {median:9.3f} {own / median:6.2f}")
 
-    Path(picture).parent.mkdir(parents=True, exist_ok=True)
-    _learning_curves(sizes, ours, sobol).savefig(picture, dpi=130)
-    print(f"\nSaved the learning curves as {picture}")
-
-
-def _learning_curves(sizes: Sequence[int], ours: list[float], sobol: list[list[float]]) -> Figure:
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
-    axes = figure.subplots()
-    label = f"Sobol points, same fit (median and range of {SOBOL_DESIGNS})"
-    axes.plot(sizes, list(map(statistics.median, sobol)), "s--", color="gray", ms=4, label=label)
-    axes.fill_between(
-        sizes, list(map(min, sobol)), list(map(max, sobol)), color="gray", alpha=0.2, lw=0
-    )
-    axes.plot(sizes, ours, "o-", ms=5, label="gp_acq.Campaign")
-    axes.set(title="Emulating a piston with 7 inputs", yscale="log")
-    axes.set(xlabel="Simulator runs", ylabel="Held-out RMSE of the cycle time (ms)")
+    curves = {
+        "gp_acq.Campaign": (list(sizes), ours),
+        f"Sobol points, same fit (median and quartiles of {SOBOL_DESIGNS})": (list(sizes), sobol),
+    }
+    axes = plots.learning_curves(curves, ax=figure.subplots())
+    axes.set(title="Emulating a piston with 7 inputs", ylabel="Held-out RMSE of cycle time (ms)")
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter("")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    return figure
+    Path(picture).parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(picture, dpi=130)
+    print(f"\nSaved the learning curves as {picture}")
 
 
 if __name__ == "__main__":
