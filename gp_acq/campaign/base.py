@@ -49,9 +49,8 @@ class BaseCampaign(ABC):
         if settings["n_init"] is not None:
             as_count(settings["n_init"], "n_init", minimum=0)
         as_count(settings["refit_every"], "refit_every")
-        self._check(settings)
         defaults = {"seed": resolve_seed(settings["seed"]), "n_init": 2 * domain.dim + 6}
-        self._ledger, self._settings = open_ledger(path, settings, defaults)
+        self._ledger, self._settings = open_ledger(path, settings, defaults, self._check)
         self._emulator = Emulator(self._ledger, settings["kernel"], noise, settings["refit_every"])
 
     @classmethod

@@ -118,8 +118,8 @@ class Runner:
                 if not running:
                     break
                 # Windows cannot interrupt a wait that has no timeout.
-                while not wait(running, 1.0, FIRST_COMPLETED).done:
-                    pass
+                while not any(future.done() for future in running):
+                    wait(running, 1.0, FIRST_COMPLETED)
         finally:  # After an interrupt, keep what has ended. The rest stays pending.
             for future, run in running.items():
                 if not future.cancel() and future.done() and future.exception() is None:

@@ -69,10 +69,11 @@ class Ledger:
             for run in changed:
                 runs.pop(run.id, None)
                 runs[run.id] = run
-            if self.file is not None:
-                lines = (run.line for run in runs.values())
-                self.file.write(self._settings, lines, map(to_json, self.history))
-            self.runs = runs
+            try:
+                self._adopt(runs)
+            except KeyboardInterrupt:  # Finish, or the file could hold a result that we lack.
+                self._adopt(runs)
+                raise
 
     def check(self, results: Sequence[Run]) -> None:
         """Refuse results that would make every later fit fail."""
@@ -133,6 +134,12 @@ class Ledger:
                     "cancelled. Pass rows of `pending` or `failed`."
                 )
             self.commit([replace(run, status="cancelled") for run in matches.values()])
+
+    def _adopt(self, runs: dict[int, Run]) -> None:
+        if self.file is not None:
+            lines = (run.line for run in runs.values())
+            self.file.write(self._settings, lines, map(to_json, self.history))
+        self.runs = runs
 
     def _match(
         self, points: list[Vector], outcomes: list[Outcome]

@@ -1,6 +1,7 @@
 """Starting a campaign's ledger, or resuming it from a file."""
 
 import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gp_acq.campaign.ledger import Ledger
@@ -66,31 +67,37 @@ def restore(stored: Stored, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def open_ledger(
-    path: str | os.PathLike[str] | Stored | None, settings: dict[str, Any], defaults: dict[str, Any]
+    path: str | os.PathLike[str] | Stored | None,
+    settings: dict[str, Any],
+    defaults: dict[str, Any],
+    check: Callable[[dict[str, Any]], None],
 ) -> tuple[Ledger, dict[str, Any]]:
     """The ledger at `path`, made if there is none, and the campaign's complete settings.
 
-    A `path` that is already `Stored` comes from `load`, which takes no lock and may change
-    settings. Where a setting is `None`, the file's value counts, or else the one in `defaults`.
+    Args:
+        path: One that is already `Stored` comes from `load`, which takes no lock and may change
+            settings.
+        settings: Where one is `None`, the file's value counts, or else the one in `defaults`.
+        defaults: For the settings that may be left open.
+        check: Tries settings that are new, before they can reach a file.
     """
-    stored = path
-    if isinstance(stored, str | os.PathLike):
-        file: CampaignFile | None = CampaignFile(stored)
-        stored = read(stored, settings["kind"]) if file and file.path.exists() else None
-    elif stored is None or isinstance(stored, Stored):
-        file = None
-    else:
-        raise TypeError(f"path must be a string or a Path, not {path!r}.")
+    stored = path if isinstance(path, Stored) else None
+    file = None if path is None or isinstance(path, Stored) else CampaignFile(path)
+    if file is not None and file.path.exists():
+        stored = read(file.path, settings["kind"])
     known = stored.settings if stored else defaults
     settings = settings | {name: known[name] for name in defaults if settings[name] is None}
     encoded = {name: encode(value) for name, value in settings.items()}
     if stored is None:
+        check(settings)
         ledger = Ledger(settings["domain"], encoded, file)
         ledger.commit()
         return ledger, settings
     if stored is not path:
         _refuse(stored, stored.settings, encoded)
         stored.file.claim()
+    elif conflicts(stored.settings, encoded):
+        check(settings)
     return Ledger(settings["domain"], encoded, stored.file, stored.runs, stored.history), settings
 
 

@@ -70,7 +70,7 @@ class PrecisionCampaign(BaseCampaign):
         **options: Any,
     ) -> None:
         self._options = options
-        settings = {
+        settings: dict[str, Any] = {
             "budget": as_number(budget, "budget", positive=True),
             "unit_noise": as_number(unit_noise, "unit_noise", positive=True),
             "information": information,
@@ -83,6 +83,9 @@ class PrecisionCampaign(BaseCampaign):
             "n_candidates": as_count(n_candidates, "n_candidates"),
             "refit_every": refit_every,
         }
+        for name in ("init_time", "min_time"):
+            if settings[name] is not None:
+                settings[name] = as_number(settings[name], name, positive=True)
         noise = partial(_noise, settings["unit_noise"], information)
         super().__init__(domain, path, settings | options, noise)
 
@@ -148,9 +151,6 @@ class PrecisionCampaign(BaseCampaign):
         return math.fsum(run.time or 0 for run in self._ledger.having(*statuses))
 
     def _check(self, settings: dict[str, Any]) -> None:
-        for name in ("init_time", "min_time"):
-            if settings[name] is not None:
-                settings[name] = as_number(settings[name], name, positive=True)
         if self._options or settings["information"] or settings["kernel"] is not None:
             candidates = settings["domain"].sample(2, seed=0)
             self._allocate(trial_model(settings), settings, candidates, settings["budget"], seed=0)

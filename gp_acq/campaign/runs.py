@@ -117,7 +117,10 @@ def as_array(values: Any, name: str) -> np.ndarray:
 def parse_run(entry: Any, dim: int, timed: bool) -> Run:
     """The run that an entry of a file stands for. `timed` says if runs have a `time`."""
     try:
-        run = Run(**{name: _frozen(value) for name, value in dict(entry).items()})
+        names = [field.name for field in fields(Run)]
+        if not isinstance(entry, dict) or not set(names[:3]) <= set(entry) <= set(names):
+            raise ValueError(f"the keys must be {names[:3]} and any of {names[3:]}")
+        run = Run(**{name: _frozen(value) for name, value in entry.items()})
         check_choice(run.status, "status", ("pending", "done", "failed", "cancelled"))
         if type(run.id) is not int or not isinstance(run.error, str | None):
             raise ValueError("id must be a whole number, and error a text")

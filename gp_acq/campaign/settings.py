@@ -11,6 +11,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from gp_acq import information
+from gp_acq._checks import as_tensor
 from gp_acq.domains import Box, Domain, Normal, Pool, Region
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -65,7 +66,7 @@ def stored_tensor(domain: dict[str, Any], name: str) -> Tensor | None:
     """One of a stored domain's arrays, on the CPU."""
     if domain[name] is None:
         return None
-    return torch.tensor(domain[name], dtype=_DTYPES[domain["dtype"]], device="cpu")
+    return as_tensor(domain[name], name).to(_DTYPES[domain["dtype"]])
 
 
 def conflicts(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:

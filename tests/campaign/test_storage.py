@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -184,6 +185,21 @@ def test_a_failed_save_changes_nothing(path):
     obstacle.rmdir()
     campaign.tell(X, 1.0)
     assert Campaign.load(path).Y.tolist() == [[1.0]]
+
+
+@pytest.mark.parametrize("step", ["_sync", "_rename"])
+def test_an_interrupt_during_a_save_keeps_the_result(step, path):
+    def interrupt(frame, event, argument):
+        if event == "return" and frame.f_code.co_name == step:
+            raise KeyboardInterrupt  # This also removes the hook.
+
+    campaign = Campaign(BOUNDS, path=path)
+    X = campaign.ask()
+    with pytest.raises(KeyboardInterrupt):
+        sys.setprofile(interrupt)
+        campaign.tell(X, 1.0)
+    campaign.ask()
+    assert campaign.Y.tolist() == Campaign.load(path).Y.tolist() == [[1.0]]
 
 
 def test_a_notebook_cell_can_be_run_again(path):
