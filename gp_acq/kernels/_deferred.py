@@ -6,7 +6,7 @@ diagonal. The settings are not ours to change, so G Gᵀ + D answers with tensor
 things from G and D, and that become dense only if they are asked for anything else.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from torch.utils._pytree import tree_map_only
 
 from gp_acq._checks import working_dtype
+from gp_acq._linalg import BLOCK
 
 _METADATA = {"shape", "size", "dim", "ndim", "ndimension", "dtype", "device", "requires_grad"}
 _METADATA |= {"grad_fn", "is_leaf", "layout", "is_sparse"}
@@ -71,7 +72,7 @@ class _Factor(_Matrix):
     """Stands for the lower Cholesky factor of G Gᵀ + D.
 
     It is cut into blocks of s rows. Given the earlier blocks, block k has the covariance
-    G_k P_k⁻¹ G_kᵀ + D_k, where P_k = I + Σ_{j<k} G_jᵀ D_j⁻¹ G_j, so all are factored at once.
+    G_k P_k⁻¹ G_kᵀ + D_k, where P_k = I + Σ_{j<k} G_jᵀ D_j⁻¹ G_j, so many are factored at once.
     """
 
     @staticmethod
@@ -86,44 +87,49 @@ class _Factor(_Matrix):
             flat = _Link.apply(
                 _Factor, self.G.reshape(-1, *self.G.shape[-2:]), self.D.reshape(-1, n)
             )
-            flat.blocks = self.blocks
+            flat.groups = self.groups
             return flat
         if name == "diagonal" and not args and set(options.items()) == {("dim1", -2), ("dim2", -1)}:
-            pivots = self.blocks[-1].diagonal(dim1=-2, dim2=-1).flatten(-2)[:, :n]
+            blocks = [S.diagonal(dim1=-2, dim2=-1).flatten(1) for *_, S in self.groups]
+            pivots = torch.cat(blocks, 1)[:, :n]
             return (pivots.reshape(self.D.shape) * self.D.sqrt()).to(self.dtype)
         if name == "linalg_solve_triangular" and options == {"upper": False}:
             return self._solve(args[0]) if args[0].shape[:-1] == self.D.shape else None
         return None
 
     @cached_property
-    def blocks(self) -> tuple[Tensor, Tensor, Tensor]:
+    def groups(self) -> list[tuple[Tensor, Tensor, Tensor]]:
         """Blocks of D^(−1/2) G, and the Cholesky factors of P_k and of the scaled covariances."""
-        G = self._split(self.G)
-        P = _before(G.mT @ G)
-        P.diagonal(dim1=-2, dim2=-1).add_(1)
-        P = psd_safe_cholesky(P)
-        V = torch.linalg.solve_triangular(P, G.mT, upper=False)
-        S = V.mT @ V
-        S.diagonal(dim1=-2, dim2=-1).add_(1)
-        return G, P, psd_safe_cholesky(S)
+        s, found = self.G.shape[-1], []
+        total = eye = torch.eye(s, dtype=working_dtype(self.device), device=self.device)
+        for G in self._split(self.G):
+            P, total = _running(total, G.mT @ G)
+            P = psd_safe_cholesky(P)
+            V = torch.linalg.solve_triangular(P, G.mT, upper=False)
+            found.append((G, P, psd_safe_cholesky(V.mT @ V + eye)))
+        return found
 
     def _solve(self, rhs: Tensor) -> Tensor:
-        G, P, S = self.blocks
-        Y = self._split(rhs)
-        surprise = Y - G @ torch.cholesky_solve(_before(G.mT @ Y), P)
-        solution = torch.linalg.solve_triangular(S, surprise, upper=False).flatten(1, 2)
-        return solution[:, : rhs.shape[-2]].reshape(rhs.shape).to(rhs)
+        total, found = rhs.new_zeros(()), []
+        for (G, P, S), Y in zip(self.groups, self._split(rhs), strict=True):
+            earlier, total = _running(total, G.mT @ Y)
+            surprise = Y - G @ torch.cholesky_solve(earlier, P)
+            found.append(torch.linalg.solve_triangular(S, surprise, upper=False).flatten(1, 2))
+        return torch.cat(found, 1)[:, : rhs.shape[-2]].reshape(rhs.shape).to(rhs)
 
-    def _split(self, rows: Tensor) -> Tensor:
-        """D^(−1/2) times `... x n x c` rows, as `batch x blocks x s x c`."""
-        n, s = self.G.shape[-2:]
-        rows = rows * self.D.to(working_dtype(self.device)).rsqrt().unsqueeze(-1)
-        return pad(rows, (0, 0, 0, -n % s)).reshape(-1, -(-n // s), s, rows.shape[-1])
+    def _split(self, rows: Tensor) -> Iterator[Tensor]:
+        """D^(−1/2) times `... x n x c` rows, in cache-sized `batch x blocks x s x c` groups."""
+        (n, c), s = rows.shape[-2:], self.G.shape[-1]
+        size = s * max(BLOCK // (4 * s * s), 1)
+        scales = self.D.to(working_dtype(self.device)).rsqrt().reshape(-1, n, 1).split(size, 1)
+        for part, scale in zip(rows.reshape(-1, n, c).split(size, 1), scales, strict=True):
+            yield pad(part * scale, (0, 0, 0, -part.shape[1] % s)).unflatten(1, (-1, s))
 
 
-def _before(terms: Tensor) -> Tensor:
-    """The sum of the earlier blocks' terms."""
-    return pad(terms[:, :-1], (0, 0, 0, 0, 1, 0)).cumsum(1)
+def _running(start: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
+    """`start` plus the earlier terms, for each block of a group and then for the next group."""
+    sums = start + pad(terms, (0, 0, 0, 0, 1, 0)).cumsum(1)
+    return sums[:, :-1], sums[:, -1:]
 
 
 class _Link(torch.autograd.Function):

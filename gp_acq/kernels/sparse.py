@@ -13,6 +13,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from gp_acq._checks import as_points, working_dtype
+from gp_acq._linalg import BLOCK
 from gp_acq.kernels._low_rank import LowRank, LowRankPlusDiagonal, LowRankStrategy
 
 
@@ -112,8 +113,11 @@ class SORKernel(Kernel):
             )
         if factor.ndim == 2 and X.ndim > 2:  # One wide solve is far faster than many thin ones.
             return self._features(X.flatten(0, -2), factor).unflatten(0, X.shape[:-1])
-        K = self._base(X, self.inducing_points)
-        return torch.linalg.solve_triangular(factor.mT, K, upper=True, left=False)
+        parts = X.split(max(BLOCK // (4 * factor.shape[-1]), 32), dim=-2)
+        columns = (self._base(part, self.inducing_points).mT for part in parts)
+        return torch.cat(
+            [torch.linalg.solve_triangular(factor, K, upper=False).mT for K in columns], -2
+        )
 
     def _remainder(self, X: Tensor, G: Tensor) -> Tensor:
         return G.new_zeros(G.shape[:-1])

@@ -119,7 +119,9 @@ def test_posterior_matches_the_dense_formula(kind, scale, fixed):
 @pytest.mark.parametrize(
     ("n", "fixed", "fast"), [(30, 0, 0), (301, 1, 0), (301, 0, 0), (301, 0, 1)]
 )
-def test_likelihood_and_gradient_match_the_dense_formula(kind, scale, n, fixed, fast):
+def test_likelihood_and_gradient_match_the_dense_formula(kind, scale, n, fixed, fast, monkeypatch):
+    for module in "sparse", "_deferred":  # So that there are several groups of rows.
+        monkeypatch.setattr(f"gp_acq.kernels.{module}.BLOCK", 4000)
     model = make_model(make_kernel(kind, scale, learn_inducing_points=True), n, fixed)
     X, y = model.train_inputs[0], model.train_targets
     with settings.fast_computations(log_prob=fast):
