@@ -25,20 +25,20 @@ def isotropic_sparse_grids(f: Function, Z: np.ndarray) -> Iterator[tuple[int, np
 def adaptive_smolyak(f: Function, Z: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Dimension-adaptive Smolyak approximations: the runs used and the values at `m x d` Z.
 
-    Level l of an input has 2^l Gauss-Hermite nodes and as many polynomials. The approximation is
+    Levels have 1, 3, 7, 15, … Gauss-Hermite nodes and as many polynomials. The approximation is
     a sum of differences between tensor approximations. Each step takes the largest difference
     that can still be refined, and adds those one level above it.
     """
     dim = Z.shape[1]
-    runs: dict[Levels, int] = {}
+    runs: set[tuple[float, ...]] = set()
 
     @cache
     def tensor(levels: Levels) -> np.ndarray:
         """The coefficients of the full tensor approximation."""
-        rules = [gauss_hermite(2**level) for level in levels]
+        rules = [gauss_hermite(2 ** (level + 1) - 1) for level in levels]
         grid = np.stack(np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), -1)
         values = f(grid.reshape(-1, dim)).reshape(grid.shape[:-1])
-        runs[levels] = values.size  # Rules of different levels share no node.
+        runs.update(map(tuple, grid.reshape(-1, dim).round(12).tolist()))
         for nodes, weights in rules:
             values = np.tensordot(values, weights[:, None] * hermite(nodes, len(nodes)), (0, 0))
         return values
@@ -64,6 +64,10 @@ def adaptive_smolyak(f: Function, Z: np.ndarray) -> Iterator[tuple[int, np.ndarr
             if new not in sizes and all(_shift(new, i, -1) in sizes for i in range(dim) if new[i])
         ]
 
+    def priority(levels: Levels) -> float:
+        # A difference can vanish below one that does not, as in x₃⁴ sin x₁, and block it for good.
+        return max(sizes[levels], *(sizes.get(_shift(levels, i, 1), 0) for i in range(dim)))
+
     sizes: dict[Levels, float] = {}
     values, additions = np.zeros(len(Z)), [(0,) * dim]
     while True:
@@ -71,8 +75,8 @@ def adaptive_smolyak(f: Function, Z: np.ndarray) -> Iterator[tuple[int, np.ndarr
             coefficients = difference(levels)
             values = values + evaluate(coefficients)
             sizes[levels] = float(np.linalg.norm(coefficients))
-        yield sum(runs.values()), values
-        additions = admissible(max(filter(admissible, sizes), key=sizes.__getitem__))
+        yield len(runs), values
+        additions = admissible(max(filter(admissible, sizes), key=priority))
 
 
 def _shift(levels: Levels, axis: int, by: int) -> Levels:
