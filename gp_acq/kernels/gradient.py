@@ -32,7 +32,7 @@ class GradientKernel(Kernel):
 
     Args:
         base_kernel: `RBFKernel`, `RQKernel`, `MaternKernel` or `GeneralMaternKernel` with ν > 1,
-            `WendlandKernel` with κ ≥ 1, or any `ScaleKernel`, sum or product of those. ARD,
+            `WendlandKernel` with κ > 1/2, or any `ScaleKernel`, sum or product of those. ARD,
             `active_dims` and batches are supported. Its parameters are shared, not copied.
     """
 
@@ -156,7 +156,7 @@ def _check(kernel: Kernel) -> None:
         if (kernel.nu if isinstance(kernel, MaternKernel) else kernel.smoothness) <= 1:
             raise ValueError(
                 f"This {name} is too rough to have a gradient. Use a Matérn kernel with nu > 1, "
-                "or a Wendland kernel with kappa ≥ 1."
+                "or a Wendland kernel with kappa > 1/2."
             )
     elif not (has_formula_of(kernel, RBFKernel) or has_formula_of(kernel, RQKernel)):
         raise TypeError(

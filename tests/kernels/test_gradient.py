@@ -177,3 +177,14 @@ class TestContract(KernelContract):
         expected = kernel(X[:, [4, 0, 2]]).to_dense()
         assert_close(blocks[:, used][..., used].reshape(20, 20), expected)
         assert not blocks[:, [2, 4, 6]].any()
+
+
+@pytest.mark.parametrize("kappa", [0.75, 1.6])
+def test_wendland_of_fractional_order_matches_differences(kappa):
+    kernel, h = make(WendlandKernel, kappa=kappa, mu=4), 1e-4
+    # Each point's stencil: itself, then a central difference along each input.
+    steps = h * torch.cat([torch.zeros(1, 3), torch.eye(3), -torch.eye(3)]).double()
+    stencil = torch.cat([torch.eye(1, 7).double(), steps.T / (2 * h**2)])
+    D = torch.block_diag(*[stencil] * 4)
+    K = kernel(*((x[:, None] + steps).flatten(0, 1) for x in (X, Z))).to_dense()
+    assert_close(GradientKernel(kernel)(X, Z).to_dense(), D @ K @ D.T, rtol=0, atol=1e-4)
