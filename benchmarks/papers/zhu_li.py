@@ -179,13 +179,13 @@ def main():
     )
 
     sizes, seeds = (
-        ((30, 32), [0]) if options.quick else ((100, 120, 140, 160), range(options.replicates))
+        ((30, 32), [0]) if options.quick else (range(100, 151, 10), range(options.replicates))
     )
     long = (40, 50) if options.quick else range(500, 2001, 250)
     figure, axes = plt.subplots(2, 6, figsize=(18, 5.5), layout="constrained")
 
     def results():
-        plans = [(study, by_hsgp, sizes, sizes[::2], seeds) for study in STUDIES]
+        plans = [(study, by_hsgp, sizes, (sizes[0], sizes[-1]), seeds) for study in STUDIES]
         plans.append(
             (
                 STUDIES[1]._replace(title="f₂, Gaussian, long", covtype=None),

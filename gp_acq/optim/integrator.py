@@ -13,7 +13,6 @@ probe points, and all of them share one factoring of the model.
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -26,7 +25,7 @@ from gp_acq.acquisition.base import Criterion
 from gp_acq.acquisition.closed.criterion import ClosedIMSE
 from gp_acq.acquisition.closed.grid import choose_counts, tensor_rule
 from gp_acq.acquisition.closed.probes import Probes, draw_probes
-from gp_acq.acquisition.closed.setting import NoClosedForm, read_setting
+from gp_acq.acquisition.closed.setting import Cancelled, NoClosedForm, read_setting
 from gp_acq.acquisition.exact_imse import ExactIMSE
 from gp_acq.acquisition.hsgp_imse import HSGPIMSE
 from gp_acq.acquisition.imse import IMSE
@@ -35,6 +34,7 @@ from gp_acq.domains import Box, Domain, Normal
 
 _HSGP_OPTIONS = frozenset({"m", "L", "schedule", "max_basis"})
 _LARGE_DESIGN = 400
+_GRID_INPUTS = 4
 _FEW_PICKS = 8  # HSGPIMSE checks its basis again for each pick, where IMSE makes a small update.
 
 
@@ -58,8 +58,12 @@ def make_imse(
         keywords.pop("num_points", None)
         choice = _Choice(model, measure, bounds, planned, keywords.pop("rtol", None), keywords)
         for build in choice.ways():
-            with suppress(NoClosedForm), torch.no_grad():
-                return build()
+            try:
+                with torch.no_grad():
+                    return build()
+            except NoClosedForm as refusal:
+                if isinstance(refusal, Cancelled) and choice.dim > _GRID_INPUTS:
+                    break  # HSGP by axis would cancel too, and nothing else suits so many inputs.
         keywords["_reading"] = choice.reading
     return IMSE(model, domain=measure, seed=seed, _planned=planned, **keywords)
 
@@ -79,6 +83,8 @@ class _Choice:
         shared = {name: keywords.get(name) for name in ("noise", "trend", "posterior_transform")}
         self.runs, self.components = self.reading = read_model(model, **shared)
         self.model, self.measure, self.planned = model, measure, planned
+        self.varies = (measure.bounds[0] < measure.bounds[1]).tolist()
+        self.dim = sum(self.varies)
         self.keywords = keywords | {"_reading": self.reading}
         self.rtol = None if rtol is None else as_number(rtol, "rtol", positive=True)
         self.bounds = (measure.bounds if bounds is None else bounds).to(self.runs.like)
@@ -122,12 +128,11 @@ class _Choice:
 
     def grid(self, n: int) -> Criterion:
         """The sample average on a Gauss-Legendre grid."""
-        lower, upper = self.measure.bounds
-        dim, nodes = int((lower < upper).sum()), max(1024, 6 * n)
-        if not 1 <= dim <= 4:
+        if not 1 <= self.dim <= _GRID_INPUTS:
             raise NoClosedForm("A grid needs too many nodes.")
-        side = round(nodes ** (1 / dim)) if dim > 1 else max(256, 4 * n)
-        counts = [side if varies else 1 for varies in (lower < upper).tolist()]
+        nodes = max(1024, 6 * n)
+        side = round(nodes ** (1 / self.dim)) if self.dim > 1 else max(256, 4 * n)
+        counts = [side if varies else 1 for varies in self.varies]
         X = draw_probes(self.measure, self.bounds, self.runs.taken(len(counts), self.ahead))
         for component in self.components:
             setting = read_setting(component.covariance, self.measure, self.bounds)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gp_acq._random import sobol
 from gp_acq.acquisition.closed.forms import Form
-from gp_acq.acquisition.closed.setting import NoClosedForm, Setting
+from gp_acq.acquisition.closed.setting import Cancelled, Setting
 from gp_acq.acquisition.integrated import gain_from_gram
 from gp_acq.covariance.component import Component
 from gp_acq.domains import Box, Domain
@@ -93,7 +93,7 @@ class Probes:
         worst, largest = float((errors / self.pivots).max()), self.largest(G - errors.diag_embed())
         if not worst <= rtol * largest:
             size = f"{worst / largest:.0e} times" if largest > worst else "more than"
-            raise NoClosedForm(
+            raise Cancelled(
                 "The noise is so small, next to the gains, that cancellation spoils the closed "
                 f"form: its rounding error may be {size} the largest gain, and rtol is {rtol:g}."
             )

@@ -23,6 +23,10 @@ class NoClosedForm(UnsupportedError, ValueError):
         self.reason = reason
 
 
+class Cancelled(NoClosedForm):
+    """Rounding has spoiled an expanded square."""
+
+
 @dataclass(frozen=True)
 class Setting:
     """k(x, z) = amplitude · Π factors, and a measure that is a product over the d axes."""
