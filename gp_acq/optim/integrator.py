@@ -137,8 +137,7 @@ class _Choice:
         for component in self.components:
             setting = read_setting(component.covariance, self.measure, self.bounds)
             probes = Probes(component.given(self.ahead), setting, X)
-            prior, rtol = component.covariance.prior, self.rtol or 1e-2
-            counts = choose_counts(prior, setting, probes, counts, rtol, limit=8 * nodes)
+            counts = choose_counts(setting, probes, counts, self.rtol or 1e-2, limit=8 * nodes)
         unit, weights = tensor_rule(counts, self.bounds)
         points = self.measure.from_unit((unit + 1) / 2)
         return IMSE(self.model, points, weights=weights, X_pending=self.pending, **self.keywords)

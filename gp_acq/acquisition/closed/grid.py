@@ -11,14 +11,13 @@ from gp_acq._linalg import blocks
 from gp_acq.acquisition.closed.probes import Probes
 from gp_acq.acquisition.closed.setting import NoClosedForm, Setting
 from gp_acq.acquisition.closed.sines import gauss_legendre
-from gp_acq.covariance.prior import Prior
 
 
 def choose_counts(
-    prior: Prior, setting: Setting, probes: Probes, counts: Sequence[int], rtol: float, limit: int
+    setting: Setting, probes: Probes, counts: Sequence[int], rtol: float, limit: int
 ) -> list[int]:
     """Raise `counts` until a fifth fewer nodes on any axis move the gains by less than rtol."""
-    gram = partial(_gram, prior, setting, probes)
+    gram = partial(_gram, setting, probes)
     counts = list(counts)
     while math.prod(counts) <= limit:
         G, errors = gram(counts), []
@@ -40,7 +39,7 @@ def tensor_rule(counts: Sequence[int], like: Tensor) -> tuple[Tensor, Tensor]:
     return nodes, weights.prod(-1)
 
 
-def _gram(prior: Prior, setting: Setting, probes: Probes, counts: Sequence[int]) -> Tensor:
+def _gram(setting: Setting, probes: Probes, counts: Sequence[int]) -> Tensor:
     """G at the probes by a tensor rule. No node needs a solve, as it would in `IMSE`."""
     G = torch.zeros_like(probes.factor)
     width = probes.a.shape[-1] + probes.pivots.numel()
@@ -48,7 +47,7 @@ def _gram(prior: Prior, setting: Setting, probes: Probes, counts: Sequence[int])
     for nodes, weights in zip(*rule, strict=True):
         z = setting.centre + (offsets := setting.spread * nodes)
         monomials = offsets.unsqueeze(1).where(setting.powers, 1).prod(-1).T
-        f = torch.cat([setting.amplitude * monomials, prior(probes.anchors, z)])
-        residuals = (prior(probes.x, z) - probes.a @ f) / setting.amplitude
+        f = torch.cat([setting.amplitude * monomials, setting.prior(probes.anchors, z)])
+        residuals = (setting.prior(probes.x, z) - probes.a @ f) / setting.amplitude
         G += residuals * weights @ residuals.mT
     return G

@@ -133,8 +133,8 @@ class MaternOnBox(AxisIntegral):
     ) -> None:
         self.dims, self.centre, self.rate = dims, centre, math.sqrt(2 * nu) / lengthscale
         self.edge = half * self.rate
-        self.p, self.line, ends = _matern_coefficients(round(nu - 0.5))
-        ends = centre.new_tensor(ends)
+        self.p, self.line, table = _matern_coefficients(round(nu - 0.5))
+        ends = centre.new_tensor(table)
         self.ends = torch.block_diag(ends, -ends)
 
     def rounding(self, x: Tensor) -> Tensor:

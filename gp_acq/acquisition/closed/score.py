@@ -51,9 +51,8 @@ class ClosedScore:
         """What gives the roots of G at `N x d` points, for rank-one updates, if anything does."""
         if self.state is None:
             return self._targets
-        covariance, form = self.component.covariance, self.state.form
-        assert covariance.prior is not None
-        covered = self.state.covered is None or self.state.covers(covariance.prior.inputs(X)).all()
+        form, x = self.state.form, self.setting.prior.inputs(X)
+        covered = self.state.covered is None or self.state.covers(x).all()
         if covered and isinstance(form, RootForm):
             return _Root(form, self.setting, self.component)
         return None

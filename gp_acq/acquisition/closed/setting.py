@@ -31,6 +31,7 @@ class Cancelled(NoClosedForm):
 class Setting:
     """k(x, z) = amplitude · Π factors, and a measure that is a product over the d axes."""
 
+    prior: Prior
     amplitude: float
     factors: list[Factor]
     normal: bool
@@ -100,4 +101,4 @@ def read_setting(covariance: Covariance, domain: Domain, bounds: Tensor) -> Sett
     if normal := isinstance(domain, Normal):
         spread = spread * 2 * domain.std.to(box) / (box[1] - box[0])
     hull = prior.transform(bounds).sort(0).values
-    return Setting(amplitude, factors, normal, ends.mean(0), spread, hull, trend)
+    return Setting(prior, amplitude, factors, normal, ends.mean(0), spread, hull, trend)
