@@ -69,7 +69,7 @@ def place(method: str, case: Case, n: int) -> Tensor:
         grid = ward_design(domain, 200) if case.convex else domain.sample(200, seed=2)
         return design(gp_acq.Pool(grid), batch_size=1, criterion="mi")
     batch_size = {"IVAR": n, "IVAR-4": 4, "IVAR-1": 1}[method]
-    return design(domain, batch_size=batch_size, num_restarts=4)
+    return design(domain, batch_size=batch_size, integrator="sample", num_restarts=4)
 
 
 def prior_errors(case: Case, designs: list[Tensor], tests: int) -> list[Tensor]:

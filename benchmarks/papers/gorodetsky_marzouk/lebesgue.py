@@ -30,7 +30,9 @@ def main(quick: bool) -> None:
     for lengthscale, sizes in ({0.2: (4, 12)} if quick else SIZES).items():
         kernel, ours, even = squared_exponential(lengthscale), [], []
         for n in sizes:
-            X = gp_acq.optimal_design(kernel, [[-1.0], [1.0]], n, seed=0, num_restarts=2)
+            X = gp_acq.optimal_design(
+                kernel, [[-1.0], [1.0]], n, integrator="sample", seed=0, num_restarts=2
+            )
             ours.append(lebesgue_constant(kernel, X))
             even.append(lebesgue_constant(kernel, torch.linspace(-1, 1, n).to(X).unsqueeze(-1)))
             rows.append((lengthscale, n, ours[-1], even[-1]))
