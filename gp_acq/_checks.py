@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,10 +15,15 @@ def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
 
     Without `like`, a floating-point tensor is returned as it is and all else becomes float64.
     """
+    if values is None:
+        raise ValueError(f"{name} must be a tensor, array or list of numbers, not None.")
     if not isinstance(values, Tensor):
         try:
-            values = torch.tensor(values, dtype=torch.float64, device="cpu")
-        except (TypeError, ValueError) as error:
+            if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+                values = torch.stack(values)
+            else:
+                values = torch.from_numpy(np.array(values, dtype=np.float64))
+        except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(
                 f"{name} must be a tensor, array or list of numbers: {error}"
             ) from None

@@ -39,7 +39,7 @@ class Domain(ABC):
         return ((lower <= X) & (upper >= X)).all(-1)
 
     def to_unit(self, X: Tensor) -> Tensor:
-        """Scale `... x d` points so that the box is the unit cube. A fixed input maps to 0."""
+        """Scale `... x d` points so that the box is the unit cube. A fixed input just shifts."""
         lower, upper = self.bounds.to(X)
         return (X - lower) / torch.where(upper > lower, upper - lower, 1.0)
 
@@ -188,7 +188,7 @@ def among(X: Tensor, others: Tensor, dtype: torch.dtype | None = None) -> Tensor
     spread = both.amax(0) - both.amin(0)
     scale = torch.where(spread > 0, spread, 1.0)
     match = others[nearest(X / scale, others / scale)[1]]
-    return ((X - match).abs() <= eps * match.abs() + 1e-12 * spread).all(-1)
+    return ((X - match).abs() <= eps * match.abs() + max(4 * eps, 1e-12) * spread).all(-1)
 
 
 def distinct(X: Tensor) -> Tensor:
@@ -222,7 +222,7 @@ def _as_bounds(bounds: Any) -> Tensor:
     if bounds.ndim != 2 or len(bounds) != 2 or bounds.shape[1] == 0:
         raise ValueError(
             "bounds must have shape 2 x d, the lower bounds and then the upper, "
-            f"but have shape {tuple(bounds.shape)}."
+            f"but have shape {tuple(bounds.shape)}. For a set of points, use a Pool."
         )
     if (reversed_ := bounds[0] > bounds[1]).any():
         raise ValueError(

@@ -79,9 +79,7 @@ class Criterion(AcquisitionFunction):
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Replace the runs under way by these `k x d` points, or by none."""
-        pending = None
-        if X_pending is not None:
-            pending = self._runs.points(X_pending, "X_pending", allow_empty=True)
+        pending = self._runs.pending(X_pending)
         with torch.no_grad():
             given = [component.given(pending) for component in self._components]
             scores = [self._score(i, component, pending) for i, component in enumerate(given)]

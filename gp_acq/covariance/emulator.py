@@ -52,13 +52,19 @@ class Runs:
         self.check_width(points.shape[1], name)
         return points.clone()
 
+    def pending(self, X_pending: Any) -> Tensor | None:
+        """Check the runs under way. There may be none."""
+        if X_pending is None or (isinstance(X_pending, list | tuple) and not X_pending):
+            return None
+        return self.points(X_pending, "X_pending", allow_empty=True)
+
     def domain(self, domain: Any, name: str = "domain") -> Domain:
         """Check a domain. Categories and tasks cannot vary continuously in it."""
         domain = as_domain(domain)
         self.check_width(domain.dim, name)
         columns = self.discrete
         if self.X is not None and self.task_column is not None and domain.dim < self.X.shape[1]:
-            columns = {i - (i > self.task_column) for i in columns - {self.task_column}}
+            columns = _renumbered(columns, self.task_column)
         lower, upper = domain.bounds
         varying = sorted(i for i in columns if i < domain.dim and lower[i] < upper[i])
         if varying and not isinstance(domain, Pool):
@@ -77,12 +83,10 @@ class Runs:
         known = [X for X in (self.X if made else None, pending) if X is not None]
         for i, X in enumerate(known):
             if self.task_column is not None and X.shape[1] != width:
-                column, tasks = self.task_column, X.new_tensor(self.output_tasks)
                 if X.shape[1] < width:
-                    known[i] = name_tasks(X, tasks, column)
+                    known[i] = name_tasks(X, X.new_tensor(self.output_tasks), self.task_column)
                 else:
-                    X = X[torch.isin(X[:, column], tasks)]
-                    known[i] = torch.cat([X[:, :column], X[:, column + 1 :]], -1)
+                    known[i] = _without_tasks(X, self.task_column, self.output_tasks)
         return torch.cat([self.like.new_zeros(0, width), *known])
 
 
@@ -91,7 +95,15 @@ def read_runs(model: Model) -> Runs:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a BoTorch Model, not a {type(model).__name__}.")
     leaves = list(_leaves(model))
-    designs = [X for X in map(training_inputs, leaves) if X is not None]
+    multi_task = all(isinstance(leaf, MultiTaskGP) for leaf in leaves)
+    designs, discrete = [], set()
+    for leaf in leaves:
+        X, columns = training_inputs(leaf), discrete_columns(leaf)
+        if X is not None and isinstance(leaf, MultiTaskGP) and not multi_task:
+            X = _without_tasks(X, leaf._task_feature, leaf._output_tasks)
+            columns = _renumbered(columns, leaf._task_feature)
+        designs += [] if X is None else [X]
+        discrete |= columns
     floats = (
         t for t in chain(designs, model.parameters(), model.buffers()) if t.is_floating_point()
     )
@@ -103,8 +115,7 @@ def read_runs(model: Model) -> Runs:
     if X is not None and not all(torch.equal(designs[0], other) for other in designs):
         X = distinct(torch.cat(designs).to(like))
     first = leaves[0]
-    tasks = (first._task_feature, first._output_tasks) if isinstance(first, MultiTaskGP) else None
-    discrete = set().union(*map(discrete_columns, leaves))
+    tasks = (first._task_feature, first._output_tasks) if multi_task else None
     return Runs(example.dtype, like, X, *(tasks or (None, [])), discrete)
 
 
@@ -136,6 +147,16 @@ def read_model(
             components.append(Component(covariance, outputs, scale, weight, mix, user_noise))
         first += leaf.num_outputs
     return runs, components
+
+
+def _without_tasks(X: Tensor, column: int, tasks: list[int]) -> Tensor:
+    """The runs of these `tasks`, without the `column` that names them."""
+    X = X[torch.isin(X[:, column], X.new_tensor(tasks))]
+    return torch.cat([X[:, :column], X[:, column + 1 :]], -1)
+
+
+def _renumbered(columns: set[int], dropped: int) -> set[int]:
+    return {i - (i > dropped) for i in columns - {dropped}}
 
 
 def _leaves(model: Model) -> Iterator[Model]:

@@ -92,6 +92,9 @@ class ExactCovariance(Covariance):
     def base_cross(self, a: Sites, b: Sites) -> Tensor:
         return self.prior(a.inputs, b.inputs) if b.columns is None else b.columns(a.inputs)
 
+    def base_gram(self, a: Sites) -> Tensor:
+        return self.base_cross(a, a).diagonal_scatter(a.diagonal, dim1=-2, dim2=-1)
+
     @property
     def anchors(self) -> Tensor:
         return self.design.inputs
@@ -136,5 +139,6 @@ def factor_trend(H: Tensor, trend: str) -> tuple[Tensor, Tensor]:
             return Q, R.T
     raise ValueError(
         f"The runs cannot determine the {k} coefficients of a {trend} trend: they are too few, or "
-        "do not vary in every input. Add runs, or use a simpler trend or trend=None."
+        "do not vary in every input. Add runs (pending ones do not count), or use a simpler trend "
+        "or trend=None."
     )

@@ -9,6 +9,7 @@ from botorch.models.multitask import MultiTaskGP
 from botorch.posteriors.higher_order import HigherOrderGPPosterior
 from botorch.posteriors.multitask import MultitaskGPPosterior
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.settings import lazily_evaluate_kernels, prior_mode
 from torch import Tensor
 
 from gp_acq._linalg import roundoff
@@ -95,9 +96,18 @@ class PosteriorCovariance(Covariance):
         return name_tasks(X, X.new_tensor(tasks), model._task_feature)
 
 
-def joint_covariance(model: Model, X: Tensor, noisy: bool = False) -> Tensor:
-    """`model.posterior`'s covariance at `n x d` points, as `members x n x m x n x m`."""
-    with exact_posteriors(), on_device(X.device):
+def joint_covariance(model: Model, X: Tensor, noisy: bool = False, prior: bool = False) -> Tensor:
+    """`model.posterior`'s covariance at `n x d` points, as `members x n x m x n x m`.
+
+    With `prior`, an exact GP leaves out its runs.
+    """
+    # A lazy prior would be indexed by output, which GPyTorch gets wrong if it has active_dims.
+    with (
+        exact_posteriors(),
+        prior_mode(prior),
+        lazily_evaluate_kernels(not prior),
+        on_device(X.device),
+    ):
         posterior = model.posterior(X, observation_noise=noisy)
         normal = getattr(posterior, "distribution", None)
         if not isinstance(normal, MultivariateNormal):

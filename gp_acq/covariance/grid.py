@@ -24,16 +24,21 @@ class GridCovariance:
     def __init__(self, prior: Prior, grid: Tensor, nugget: Tensor, trend: str | None) -> None:
         self.full = ExactCovariance(prior, Design(grid, prior.inputs(grid), nugget, nugget[:0]))
         if trend is not None:
-            self.full = self.full.with_trend(trend)
+            try:
+                self.full = self.full.with_trend(trend)
+            except ValueError:
+                raise _undetermined() from None
         self.p = prior.rows(grid)
         self.nugget = nugget.reshape(-1, self.p)
-        self.floor = roundoff(prior.diagonal(self.full.anchors)).reshape(-1, self.p)
         self.blocks = self.full.precision_blocks()
         self.gone = grid.new_zeros(0, dtype=torch.long)
 
     def without(self, gone: Tensor) -> "GridCovariance":
         """The same for the grid less the points with the indices `gone`. A low-rank update."""
         new = copy(self)
+        rows = (len(self.nugget) - len(gone) - 1) * self.p  # One more point is displaced.
+        if self.full.trend is not None and rows < len(self.full.trend_factor):
+            raise _undetermined()
         if len(gone):
             new.gone = self._rows(gone).flatten()
             unit = self.nugget.new_zeros(len(new.gone), self.full.size)
@@ -64,7 +69,17 @@ class GridCovariance:
 
     def _inverse(self, index: Tensor) -> Tensor:
         block = self.blocks[index]
-        return 1 / block if self.p == 1 else torch.linalg.inv(block)
+        if self.p > 1:
+            return torch.linalg.inv(block)
+        # It is 0, but for rounding, where a trend cannot do without the point.
+        return 1 / block.maximum(roundoff(self.blocks.max()))
 
     def _rows(self, index: Tensor) -> Tensor:
         return index[:, None] * self.p + torch.arange(self.p, device=index.device)
+
+
+def _undetermined() -> ValueError:
+    return ValueError(
+        "The grid points that are not run or pending cannot determine the trend: they are too few, "
+        "or do not vary in every input. Use a larger grid, a simpler trend or trend=None."
+    )

@@ -1,14 +1,16 @@
 """Taking a BoTorch model apart: its runs, its scales, and the prior of each GP in its batch."""
 
+import warnings
 from collections.abc import Iterator
 from copy import deepcopy
 from itertools import product
 
 import torch
-from botorch.models.approximate_gp import ApproximateGPyTorchModel
+from botorch.models.approximate_gp import ApproximateGPyTorchModel, SingleTaskVariationalGP
 from botorch.models.kernels import CategoricalKernel
 from botorch.models.model import Model
 from botorch.models.multitask import MultiTaskGP
+from botorch.models.transforms.input import InputTransform, NumericToCategoricalEncoding
 from botorch.utils.transforms import is_ensemble
 from gpytorch.kernels import IndexKernel, Kernel
 from gpytorch.likelihoods import (
@@ -19,6 +21,7 @@ from gpytorch.likelihoods import (
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from gp_acq._torch import on_device
 from gp_acq.covariance.exact import Design
 from gp_acq.covariance.prior import MemberTransform, Prior, TaskPrior, name_tasks
 
@@ -34,19 +37,30 @@ def training_inputs(model: Model) -> Tensor | None:
         return None
     X, transform = stored[0], getattr(model, "input_transform", None)
     if transform is not None and (variational or model._has_transformed_inputs):
-        original = model._original_train_inputs
-        if original is not None and original.shape[-2] == X.shape[-2]:
-            X = original.to(X)  # Moving or casting the model leaves this one behind.
-        else:
-            try:
-                X = transform.untransform(X)
-            except NotImplementedError:
-                return None
+        with torch.no_grad(), on_device(X.device):
+            X = _untransformed(X, transform, model._original_train_inputs)
+        if X is None:
+            return None
     return X.detach()[(0,) * (X.ndim - 2)]
 
 
+def _untransformed(X: Tensor, transform: InputTransform, original: Tensor | None) -> Tensor | None:
+    """The model's own copy of the raw inputs is exact, but it outlives `set_train_data`."""
+    if original is not None and original.shape[-2] == X.shape[-2]:
+        original = original.to(X)  # Moving or casting the model leaves it behind.
+        if torch.allclose(transform.preprocess_transform(original), X, atol=1e-5):
+            return original
+    try:
+        return transform.untransform(X)
+    except NotImplementedError:
+        return None
+
+
 def discrete_columns(model: Model) -> set[int]:
-    """The inputs that a kernel reads as categories or tasks."""
+    """The inputs that the model reads as categories or tasks."""
+    encodings = [t for t in model.modules() if isinstance(t, NumericToCategoricalEncoding)]
+    if encodings:
+        return {column for encoding in encodings for column in encoding.categorical_features}
     kernels = (k for k in model.modules() if isinstance(k, CategoricalKernel | IndexKernel))
     X = training_inputs(model)
     everything = [] if X is None else range(X.shape[-1])
@@ -74,7 +88,9 @@ def outcome_variances(model: Model, like: Tensor, tasks: list[int] | None = None
 
 def priors(model: Model, X: Tensor) -> Iterator[Prior]:
     """The prior of each member and then each independent output, if the model exposes them."""
-    gp = model.model if isinstance(model, ApproximateGPyTorchModel) else model
+    if not isinstance(model, ExactGP | SingleTaskVariationalGP):
+        return
+    gp = model.model if isinstance(model, SingleTaskVariationalGP) else model
     kernel = getattr(gp, "covar_module", None)
     if not isinstance(kernel, Kernel) or kernel.num_outputs_per_input(X, X) != 1:
         return
@@ -114,8 +130,25 @@ def designs(model: Model, X: Tensor, members: list[Prior]) -> Iterator[Design]:
             levels.scatter_reduce_(0, groups, noise, "mean", include_self=False)
         else:
             levels = noise.expand(len(variances))
+            if isinstance(prior, TaskPrior) and isinstance(
+                model.likelihood, HadamardGaussianLikelihood
+            ):
+                levels = _task_noises(levels, prior.tasks.long())
             noise = levels[groups]
         yield Design(X, inputs, noise * variances[groups], levels * variances)
+
+
+def _task_noises(learned: Tensor, tasks: Tensor) -> Tensor:
+    """The noise that the model uses: BoTorch looks it up by a task's value, not its position."""
+    known = tasks < len(learned)
+    if not known.all():
+        warnings.warn(
+            f"This MultiTaskGP gives tasks {tasks[~known].tolist()} no noise, in its posterior and "
+            f"so in the criterion. Number the tasks 0 to {len(tasks) - 1}, or give train_Yvar.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return learned[tasks * known] * known
 
 
 def _batch_shape(model: Model) -> tuple[int, ...]:

@@ -1,5 +1,7 @@
 """From a BoTorch model to its independent covariances, by the fastest path that is right."""
 
+from functools import partial
+from itertools import zip_longest
 from typing import NamedTuple
 
 import torch
@@ -49,37 +51,43 @@ def read_parts(model: Model, like: Tensor, trend: str | None) -> list[Part]:
         joint = read_gradient(model, X)
         return [Part(joint if trend is None else joint.with_trend(trend), range(1), stds, 1.0)]
 
-    priors, probes, reference = [], None, None
-    if X is not None:
-        priors = list(members.priors(model, X))
+    probes, reference = None, None
     if X is not None and len(X):
-        probes = _probes(X)
+        probes = _probes(X, members.discrete_columns(model))
         with seeded(0):  # A variational GP that was never called draws its starting values.
             reference = joint_covariance(model, probes)
     correlated = m > 1 and (isinstance(model, MultiTaskGP) or not _independent(reference))
     groups = [range(m)] if correlated else [range(i, i + 1) for i in range(m)]
     places = [(member, outputs) for member in range(count) for outputs in groups]
+
+    def expected(joint: Tensor) -> list[Tensor]:
+        return [joint[i, :, outputs[0], :, outputs[0]] for i, outputs in places]
+
+    priors = [] if X is None else list(members.priors(model, X))
+    if priors and probes is not None and isinstance(model, ExactGP):
+        blocks = expected(joint_covariance(model, probes, prior=True))
+        if not all(map(partial(_prior_agrees, probes), priors, blocks)):
+            priors = []  # The model does more than its kernel says.
     if len(priors) != len(places):
         priors = []
 
     covariances: list[Covariance] = []
     if X is not None and priors:
-        designs = list(members.designs(model, X, priors))
-        covariances = [_factored(*pair) for pair in zip(priors, designs, strict=False)]
-        if probes is not None and reference is not None:
-            expected = [reference[i, :, outputs[0], :, outputs[0]] for i, outputs in places]
-            if not all(_agrees(c, probes, e) for c, e in zip(covariances, expected, strict=False)):
-                covariances, priors = [], []  # The model does more than its kernel says.
+        covariances = list(map(_factored, priors, members.designs(model, X, priors)))
+    if reference is not None and not all(
+        map(partial(_agrees, probes), covariances, expected(reference))
+    ):
+        covariances = []
     if covariances and trend is not None:
         covariances = [covariance.with_trend(trend) for covariance in covariances]
-    if not covariances:
+    if covariances:
+        model.prediction_strategy = None  # Frees its n x n caches now, not at the next collection.
+    else:
         _check_general(model, probes, reference, trend)
         covariances = [
             PosteriorCovariance(model, outputs, i, stds[outputs].min().item() ** 2, prior)
-            for (i, outputs), prior in zip(places, priors or [None] * len(places), strict=True)
+            for (i, outputs), prior in zip_longest(places, priors)
         ]
-    elif isinstance(model, ExactGP):
-        model.prediction_strategy = None  # Frees its n x n caches now, not at the next collection.
     return [
         Part(covariance, outputs, stds[outputs], 1 / count)
         for covariance, (_, outputs) in zip(covariances, places, strict=True)
@@ -99,6 +107,11 @@ def _check_supported(model: Model) -> None:
     likelihood = getattr(model, "likelihood", None)
     if likelihood is not None and not isinstance(likelihood, _GaussianLikelihoodBase):
         raise not_gaussian(model, f"its likelihood is a {type(likelihood).__name__}")
+    if any(getattr(part, "grid_is_dynamic", False) for part in model.modules()):
+        raise UnsupportedError(
+            "A GridInterpolationKernel without grid_bounds moves its grid to the points that it is "
+            "asked about, so a point has no single value. Give it grid_bounds."
+        )
     try:
         batch = model.batch_shape
     except NotImplementedError:
@@ -127,10 +140,14 @@ def _check_general(
             )
 
 
-def _probes(X: Tensor, count: int = 6) -> Tensor:
+def _probes(X: Tensor, discrete: set[int], count: int = 6) -> Tensor:
     """Points between the runs. A column of whole numbers, such as categories, stays whole."""
     rows = torch.randint(len(X), (2, count, X.shape[1]), generator=generator(0), device="cpu")
     first, second = (X.gather(0, index) for index in rows.to(X.device))
+    if (X == X[0]).all():  # Nothing lies between the runs, so step away from them.
+        steps = torch.linspace(0, 0.3, count, dtype=X.dtype, device=X.device)[:, None]
+        free = X.new_tensor([i not in discrete for i in range(X.shape[1])])
+        return first + steps * free * torch.where(first == 0, 1.0, -first)
     return torch.where((X.round() == X).all(0), first, first.lerp(second, 0.382))
 
 
@@ -142,7 +159,17 @@ def _independent(covariance: Tensor | None, tolerance: float = 0.0) -> bool:
     return bool((between <= tolerance).all())
 
 
-def _agrees(covariance: Covariance, probes: Tensor, expected: Tensor) -> bool:
+def _prior_agrees(probes: Tensor, prior: Prior, expected: Tensor) -> bool:
+    """Near the runs any posterior variance is small, so a wrong kernel shows only in the prior."""
+    try:
+        inputs = prior.inputs(probes)
+        k = prior(inputs, inputs).diagonal_scatter(prior.diagonal(inputs))
+    except (RuntimeError, IndexError):  # The kernel takes other inputs, as after a neural network.
+        return False
+    return bool((k - expected).abs().max() <= 1e-6 * expected.abs().max())
+
+
+def _agrees(probes: Tensor, covariance: Covariance, expected: Tensor) -> bool:
     sites = covariance.embed(probes)
     # GPyTorch's distances are good to the root of eps, which Matérn 1/2 passes on to its values.
     tolerance = 1e-4 * expected.abs().max() + 1e8 * covariance.floor(sites).max()

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from gpytorch.kernels import (
     AdditiveKernel,
+    InducingPointKernel,
     Kernel,
     MaternKernel,
     ProductKernel,
@@ -90,6 +91,10 @@ class DenseKernel:
             rows = self.kernel.num_outputs_per_input(x1, x2)
             return x1.new_zeros(*x1.shape[:-2], rows * x1.shape[-2], rows * x2.shape[-2])
         with on_device(x1.device):
+            if x1.shape == x2.shape and isinstance(self.kernel, InducingPointKernel):
+                # It changes the diagonal when both sides are equal. One more point prevents that.
+                longer = torch.cat([x2, x2[..., :1, :]], -2)
+                return self.scale * to_dense(self.kernel.forward(x1, longer))[..., :-1]
             return self.scale * to_dense(self.kernel.forward(x1, x2))
 
     def _select(self, x: Tensor) -> Tensor:

@@ -47,14 +47,13 @@ def make_criterion(
             `log`, and its own. `num_points` sets the number of integration, reference or grid
             points.
     """
-    check_options(criterion, integrator, measure)
+    check_options(criterion, integrator, measure, keywords)
     runs, seed, q = read_runs(model), resolve_seed(seed), as_count(q, "q")
     domain = runs.domain(domain)
     if criterion == "alm":
         return ALM(model, **keywords)
     if criterion in ON_A_GRID:
-        pending = keywords.get("X_pending")
-        pending = None if pending is None else runs.points(pending, "X_pending", allow_empty=True)
+        pending = runs.pending(keywords.get("X_pending"))
         grid = draw_grid(
             domain, runs.taken(domain.dim, pending), keywords.pop("num_points", None), seed
         )
@@ -67,9 +66,18 @@ def make_criterion(
     )
 
 
-def check_options(criterion: str, integrator: str, measure: Any) -> None:
+def check_options(criterion: str, integrator: str, measure: Any, keywords: dict[str, Any]) -> None:
     """Refuse an option that the criterion would ignore."""
     check_choice(criterion, "criterion", CRITERIA)
+    if own := {"mc_points", "reference_points", "weights", "grid"} & set(keywords):
+        raise ValueError(
+            f"{own.pop()} is drawn from the domain here. Pass measure=Pool(points, weights), or "
+            "build the criterion and pass it as `criterion`."
+        )
+    if "fixed_features" in keywords:
+        raise ValueError("To fix an input, give it equal bounds, and the full box as `measure`.")
+    if criterion == "alm" and "num_points" in keywords:
+        raise ValueError("'alm' draws no points, so drop num_points.")
     if criterion != "imse" and integrator not in ("auto", "sample"):
         raise ValueError(f"integrator={integrator!r} is for IMSE only, not for {criterion!r}.")
     if criterion not in ("imse", "alc") and measure is not None:

@@ -25,7 +25,7 @@ def fill_distance(X: Tensor, domain: Any) -> Tensor:
     """
     domain = as_domain(domain)
     X = as_points(X, "X", domain.dim)
-    return find_holes(domain.to_unit(X.to(working_dtype(X.device))), domain)[1][0].to(X)
+    return find_holes(scaled(X.to(working_dtype(X.device)), domain), domain)[1][0].to(X)
 
 
 def separation_distance(X: Tensor, domain: Any) -> Tensor:
@@ -39,8 +39,13 @@ def separation_distance(X: Tensor, domain: Any) -> Tensor:
     X = as_points(X, "X", domain.dim)
     if len(X) < 2:
         raise ValueError("The separation distance needs at least two points, but X has one.")
-    U = domain.to_unit(X.cpu().double()).numpy()
+    U = scaled(X.cpu().double(), domain).numpy()
     return X.new_tensor(KDTree(U).query(U, k=2)[0][:, 1].min() / 2)
+
+
+def scaled(X: Tensor, domain: Domain) -> Tensor:
+    """X in the unit cube. A fixed input has no width to scale it by, so it does not count."""
+    return domain.to_unit(X) * (domain.bounds[0] < domain.bounds[1]).to(X.device)
 
 
 def find_holes(U: Tensor, domain: Domain) -> tuple[Tensor, Tensor]:

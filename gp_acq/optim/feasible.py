@@ -10,7 +10,11 @@ from gp_acq._checks import as_number
 from gp_acq._linalg import nearest
 from gp_acq._random import generator, sobol
 from gp_acq.domains import Domain, Region
-from gp_acq.optim.distances import find_holes
+from gp_acq.optim.distances import find_holes, scaled
+
+
+class NoRoom(ValueError):
+    """The batch cannot be placed with its points far enough apart."""
 
 
 class Feasible:
@@ -27,7 +31,8 @@ class Feasible:
     """
 
     def __init__(self, domain: Domain, taken: Tensor, gamma: Any, dtype: torch.dtype) -> None:
-        self.domain, self.dtype, self.taken = domain, dtype, domain.to_unit(taken)
+        self.domain, self.dtype = domain, dtype
+        self.runs, self.taken = taken, scaled(taken, domain)
         self.top = domain.to_unit(domain.bounds.to(taken))[1]  # 0 for a fixed input.
         self.gamma, self.radius, self.holes = gamma, 0.0, self.taken[:0]
         if gamma is not None:
@@ -54,7 +59,8 @@ class Feasible:
 
     def take(self, X: Tensor) -> None:
         """Keep later points away from these `k x d` points too. The distance stays as it is."""
-        self.taken = torch.cat([self.taken, self.domain.to_unit(X.to(self.taken))])
+        self.runs = torch.cat([self.runs, X.to(self.runs)])
+        self.taken = scaled(self.runs, self.domain)
 
     def apart(self, U: Tensor, others: Tensor | None = None) -> Tensor:
         """Whether each of `... x d` points keeps its distance from the runs, or from `others`."""
@@ -65,7 +71,7 @@ class Feasible:
     def allows(self, U: Tensor) -> Tensor:
         """Whether each point of `... x q x d` batches is where it may be."""
         X = self.points(U).to(U)
-        allowed = self._clearance(self.domain.to_unit(X))[0] >= self.radius
+        allowed = self._clearance(self.domain.to_unit(X) * self.top)[0] >= self.radius
         return allowed & self.domain.contains(X) if isinstance(self.domain, Region) else allowed
 
     def sample(self, n: int, seed: int) -> Tensor:
@@ -83,9 +89,9 @@ class Feasible:
             raise self.no_room()
         return U
 
-    def no_room(self) -> ValueError:
+    def no_room(self) -> NoRoom:
         """The error for a batch that cannot be placed."""
-        return ValueError(
+        return NoRoom(
             f"No room was found for the batch: with gamma={self.gamma}, each point must be "
             f"{self.radius:.3g} from all other runs, in the unit cube. Lower gamma or q."
         )

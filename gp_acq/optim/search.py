@@ -42,6 +42,7 @@ def maximize(
     *,
     num_restarts: int,
     raw_samples: int,
+    max_steps: int | None,
     seed: int,
 ) -> Tensor:
     """The best `q x d` batch found, in the user's units.
@@ -66,7 +67,7 @@ def maximize(
             lower_bounds=torch.zeros_like(feasible.top),
             upper_bounds=feasible.top,
             # A point stops once a step adds under 2e-5 of the gain. A batch moves more slowly.
-            options={"maxiter": 200 + 10 * q, "factr": 1e11 if q == 1 else 1e9},
+            options={"maxiter": max_steps or 200 + 10 * q, "factr": 1e11 if q == 1 else 1e9},
         )
     ends = ends.detach()
     allowed = feasible.allows(ends).all(-1)

@@ -32,8 +32,9 @@ def select(acqf: AcquisitionFunction, candidates: Tensor, q: int, *, exclude: An
     if not isinstance(acqf, AcquisitionFunction):
         raise TypeError(f"acqf must be an AcquisitionFunction, not a {type(acqf).__name__}.")
     candidates = as_points(candidates, "candidates")
-    rows = (~_excluded(exclude, candidates)).nonzero()[:, 0]
-    labels = row_labels(candidates[rows])
+    labels = row_labels(candidates)
+    rows = (~torch.isin(labels, labels[_excluded(exclude, candidates)])).nonzero()[:, 0]
+    labels = labels[rows]
     if as_count(q, "q") > (available := len(labels.unique())):
         raise ValueError(
             f"Cannot pick {q} rows: the {len(candidates)} candidates hold {available} that are "
@@ -107,7 +108,9 @@ def _excluded(exclude: Any, candidates: Tensor) -> Tensor:
     mask = torch.zeros(n, dtype=torch.bool, device=candidates.device)
     if exclude is None or len(exclude) == 0:
         return mask
-    given = torch.as_tensor(exclude, device=candidates.device)
+    given = torch.as_tensor(
+        list(exclude) if isinstance(exclude, set) else exclude, device=candidates.device
+    )
     if given.ndim == 2:
         return among(candidates, as_points(exclude, "exclude", candidates.shape[1]))
     if given.dtype == torch.bool and given.shape == (n,):
@@ -115,6 +118,8 @@ def _excluded(exclude: Any, candidates: Tensor) -> Tensor:
     if given.ndim == 1 and not given.is_floating_point() and given.dtype != torch.bool:
         if ((given < -n) | (given >= n)).any():
             raise ValueError(f"exclude holds a row index beyond the {n} candidates.")
+        if len(given) == n > 2 and ((given == 0) | (given == 1)).all():
+            raise ValueError("exclude looks like a mask of 0s and 1s. Give it as booleans.")
         return mask.index_fill(0, given.long(), True)
     raise ValueError(
         f"exclude must be k x d points, row indices or {n} booleans, "

@@ -1,6 +1,9 @@
 """One call from a model to the next runs."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from copy import copy
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,11 +18,12 @@ from gp_acq.covariance import read_model, read_runs
 from gp_acq.covariance.emulator import Runs
 from gp_acq.domains import Domain, Pool, among, row_labels
 from gp_acq.optim.criteria import ON_A_GRID, check_options, draw_grid, make_criterion
-from gp_acq.optim.feasible import Feasible
+from gp_acq.optim.feasible import Feasible, NoRoom
 from gp_acq.optim.search import maximize
 from gp_acq.optim.select import extra_pending, pick_greedily
 
 
+@torch.inference_mode(False)
 def suggest(
     model: Model,
     domain: Any,
@@ -34,6 +38,7 @@ def suggest(
     seed: int | None = None,
     num_restarts: int = 8,
     raw_samples: int | None = None,
+    max_steps: int | None = None,
     **keywords: Any,
 ) -> Tensor:
     """Say where to run next.
@@ -55,6 +60,7 @@ def suggest(
         seed: Makes the result repeat, and leaves the global generator alone.
         num_restarts: How many starting points the optimizer gets.
         raw_samples: From how many points they are chosen. The default grows with the design.
+        max_steps: The most optimizer steps from each start. The default is to converge.
         **keywords: Go to the criterion, as in `make_criterion`.
 
     Returns:
@@ -62,7 +68,7 @@ def suggest(
     """
     runs, seed, q = read_runs(model), resolve_seed(seed), as_count(q, "q")
     domain, num_restarts = runs.domain(domain), as_count(num_restarts, "num_restarts")
-    given = None if X_pending is None else runs.points(X_pending, "X_pending", allow_empty=True)
+    given = runs.pending(X_pending)
     pending = runs.taken(domain.dim, given, made=False)
     if isinstance(criterion, AcquisitionFunction):
         if keywords or measure is not None or integrator != "auto":
@@ -71,7 +77,7 @@ def suggest(
             )
         feasible = feasible_set(runs, domain, gamma, pending, criterion)
     else:
-        check_options(criterion, integrator, measure)
+        check_options(criterion, integrator, measure, keywords)
         feasible = feasible_set(runs, domain, gamma, pending)
         if criterion in ON_A_GRID:
             return _from_fresh_grids(
@@ -80,9 +86,15 @@ def suggest(
         options = {"integrator": integrator, "measure": measure, "q": q, "seed": seed}
         criterion = make_criterion(model, domain, criterion, X_pending=given, **options, **keywords)
         pending = pending[:0]
-    if raw_samples is None:  # The criterion has about one local maximum for each run.
-        raw_samples = min(max(256, 2 * len(feasible.taken)), 2048)
-    raw_samples = as_count(raw_samples, "raw_samples")
+    if raw_samples is None:  # With few inputs there is about one local maximum for each run.
+        raw_samples = min(max(256, 2 * len(feasible.taken)), 2048 if domain.dim <= 4 else 512)
+    search = partial(
+        maximize,
+        criterion,
+        num_restarts=num_restarts,
+        raw_samples=as_count(raw_samples, "raw_samples"),
+        max_steps=None if max_steps is None else as_count(max_steps, "max_steps"),
+    )
 
     with extra_pending(criterion) as add:
         if len(pending):
@@ -91,19 +103,18 @@ def suggest(
             return _from_grid(criterion, feasible, q)
         if isinstance(domain, Pool):
             return _from_rows(criterion, domain.points, feasible, q)
-        batches: list[Tensor] = []
-        for i, size in enumerate([1] * q if sequential else [q]):
-            if batches:
-                add(batches[-1])
-                feasible.take(batches[-1])
-            # Not `seed` itself: a start on an integration point would be overrated.
-            search = {
-                "num_restarts": num_restarts,
-                "raw_samples": raw_samples,
-                "seed": seed + 1 + i,
-            }
-            batches.append(maximize(criterion, feasible, size, **search))
-        return torch.cat(batches)
+        # The starts get other seeds than the integration points, on which they would be overrated.
+        if sequential and q > 1:
+            # Greedy picks pack badly. If they run out of room, a joint search may still find it.
+            with suppress(NoRoom), extra_pending(criterion) as add_pick:
+                left, picks = copy(feasible), list[Tensor]()
+                for i in range(q):
+                    if picks:
+                        add_pick(picks[-1])
+                        left.take(picks[-1])
+                    picks.append(search(left, 1, seed=seed + 1 + i))
+                return torch.cat(picks)
+        return search(feasible, q, seed=seed + 1)
 
 
 def feasible_set(
@@ -126,7 +137,7 @@ def _from_rows(acqf: AcquisitionFunction, rows: Tensor, feasible: Feasible, q: i
     """Pick q of the `N x d` rows that are not yet taken."""
     domain = feasible.domain
     rows = rows.to(feasible.taken.device, feasible.dtype)
-    rows = rows[~among(rows, domain.from_unit(feasible.taken), domain.bounds.dtype)]
+    rows = rows[~among(rows, feasible.runs, domain.bounds.dtype)]
     if q > (available := len(row_labels(rows).unique())):
         raise ValueError(
             f"Cannot pick {q} points: {available} distinct candidates are in the domain and not "
@@ -162,7 +173,7 @@ def _from_fresh_grids(
     shared = {name: keywords.get(name) for name in ("noise", "trend", "posterior_transform")}
     runs, _ = reading = read_model(model, **shared)
     for i in range(q):
-        grid = draw_grid(domain, domain.from_unit(feasible.taken), size, seed + i)
+        grid = draw_grid(domain, feasible.runs, size, seed + i)
         if feasible.radius and not feasible.apart(domain.to_unit(grid)).any():
             holes = feasible.holes[feasible.apart(feasible.holes)][:8]
             grid = torch.cat([grid, domain.from_unit(holes)])

@@ -10,7 +10,7 @@ from botorch.exceptions import UnsupportedError
 from gpytorch.kernels import ConstantKernel, LinearKernel, RBFKernel
 from torch.testing import assert_close
 
-from gp_acq import ALC, ALM, IMSE, MICE, Normal, Pool
+from gp_acq import ALC, ALM, IMSE, MICE, Normal, Pool, suggest
 from tests import oracle
 from tests.models import (
     BOUNDS,
@@ -93,6 +93,21 @@ def test_default_points_resolve_a_dense_design():
     assert (gain - fine).abs().max() < 0.05 * fine.max()
 
 
+def test_short_correlations_get_more_points_so_that_the_search_does_not_sit_on_one():
+    model, cube = gp(30, bounds=unit(8), lengthscale=0.3), unit(8)
+    acqf = IMSE(model, domain=cube, seed=0, log=False)
+    assert len(acqf.mc_points) > 1024
+    X = suggest(model, cube, criterion=acqf, num_restarts=2, seed=0)
+    assert acqf(X) < 1.15 * IMSE(model, domain=cube, num_points=65_536, seed=1, log=False)(X)
+    with pytest.warns(RuntimeWarning, match="too short"):
+        IMSE(gp(bounds=cube, lengthscale=0.05), domain=cube, seed=0)
+
+
+def test_bounds_in_the_place_of_points_are_noticed():
+    with pytest.warns(UserWarning, match="look like bounds"):
+        IMSE(gp(), BOUNDS)
+
+
 def test_many_candidates_are_scored_in_blocks_with_the_same_values_and_gradients():
     acqf, X = IMSE(gp(), domain=BOUNDS, seed=0), points(2500, 1, seed=2).requires_grad_()
     values, some = acqf(X), acqf(X[::500])
@@ -139,6 +154,9 @@ Z = points(4, seed=1)
     [
         (lambda m: IMSE(m), "needs integration points"),
         (lambda m: IMSE(m, Z, domain=BOUNDS), "either mc_points or a domain"),
+        (lambda m: IMSE(m, Pool(Z)), "by its keyword"),
+        (lambda m: MICE(m, Z, trend="linear", X_pending=Z[:1]), "cannot determine the trend"),
+        (lambda m: MICE(m, Z[:1], trend="linear"), "The grid points"),
         (lambda m: IMSE(m, Z[:0]), "mc_points is empty"),
         (lambda m: ALC(m, Z[:0]), "reference_points is empty"),
         (lambda m: IMSE(m, Z[:, :1]), "2 inputs, but mc_points has 1"),

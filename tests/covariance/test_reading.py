@@ -6,6 +6,8 @@ from botorch.exceptions import UnsupportedError
 from botorch.models import (
     GenericDeterministicModel,
     KroneckerMultiTaskGP,
+    ModelListGP,
+    MultiTaskGP,
     PairwiseGP,
     SingleTaskGP,
     SingleTaskVariationalGP,
@@ -15,8 +17,12 @@ from botorch.models.fully_bayesian_multitask import SaasFullyBayesianMultiTaskGP
 from botorch.models.transforms import Log, Normalize, Standardize
 from botorch.models.transforms.input import InputPerturbation
 from botorch.models.transforms.outcome import ChainedOutcomeTransform, StratifiedStandardize
-from gpytorch.kernels import RBFKernel, ScaleKernel
-from gpytorch.likelihoods import BernoulliLikelihood, FixedNoiseGaussianLikelihood
+from gpytorch.kernels import InducingPointKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import (
+    BernoulliLikelihood,
+    FixedNoiseGaussianLikelihood,
+    GaussianLikelihood,
+)
 from linear_operator.utils.warnings import NumericalWarning
 from torch.testing import assert_close
 
@@ -169,3 +175,53 @@ U = points(8, bounds=unit(2))
 def test_unsupported_models_are_refused_at_once(build, message):
     with pytest.raises(UnsupportedError, match=message):
         ALM(build())
+
+
+@pytest.mark.parametrize(
+    "runs",
+    [
+        torch.cartesian_prod(torch.arange(-2.0, 4), torch.arange(10.0, 15)).double(),
+        points(1),
+        BOUNDS.mean(0) + 0.2 * points(25, bounds=unit(2)),
+    ],
+)
+def test_a_wrong_kernel_is_noticed_where_the_posterior_hides_it(runs):
+    model = gp(X=runs, kernel=RBFKernel(), noise=1e-7)
+    model.__class__ = Stretched
+    assert not isinstance(ALM(model)._components[0].covariance, ExactCovariance)
+
+
+def test_a_kernel_that_takes_other_inputs_than_the_model():
+    class Deep(SingleTaskGP):
+        def forward(self, x):
+            return super().forward(torch.cat([x, x.prod(-1, keepdim=True)], -1))
+
+    model = gp(kernel=RBFKernel(ard_num_dims=3))
+    model.__class__ = Deep
+    check(model, exact=False)
+
+
+def test_tasks_that_botorch_gives_no_noise_are_followed_with_a_warning():
+    runs = torch.cat([points(12), (1 + torch.arange(12) % 2)[:, None]], -1)
+    model = MultiTaskGP(runs, outcomes(runs), 2, output_tasks=[2])
+    with pytest.warns(RuntimeWarning, match=r"tasks \[2\] no noise"):
+        check(model)
+
+
+def test_a_list_may_mix_multi_task_and_plain_models():
+    parts = multi_task(output_tasks=[1]), gp()
+    expected = sum(oracle.imse(m, X, Z) / m.outcome_transform.stdvs.item() ** 2 for m in parts)
+    assert_close(IMSE(ModelListGP(*parts), Z, log=False)(X)[0], expected)
+
+
+def test_runs_that_were_replaced_in_eval_mode():
+    model, other = gp(), points(12, seed=9)
+    model.set_train_data(model.input_transform(other), model.train_targets, strict=False)
+    assert_close(read_model(model)[0].X, other)
+
+
+def test_an_inducing_point_kernel_scores_the_same_on_its_own_integration_points():
+    runs, noise = points(12), GaussianLikelihood()
+    kernel = InducingPointKernel(RBFKernel(), runs[:4].clone(), noise)
+    acqf = IMSE(SingleTaskGP(runs, outcomes(runs), covar_module=kernel, likelihood=noise), Z)
+    assert_close(acqf(Z[:, None]), torch.cat([acqf(z[None]) for z in Z]))

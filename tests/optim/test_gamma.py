@@ -80,6 +80,17 @@ def test_a_binding_constraint_is_met_with_the_gain_that_slsqp_finds(dtype):
     assert acqf(X) >= value - 1e-3
 
 
+def test_a_fixed_input_does_not_count_in_distances():
+    X = points(6, bounds=unit(2)) * torch.tensor([1.0, 1000.0])
+    assert_close(fill_distance(X, [[0, 500], [1, 500]]), fill_distance(X[:, :1], unit(1)))
+
+
+def test_a_batch_that_greedy_picks_leave_no_room_for_is_placed_jointly():
+    runs, line = unit(1), unit(1)  # h = 0.5. One pick in the middle leaves no room for another.
+    X = suggest(gp(X=runs, bounds=line), line, 2, criterion="alm", gamma=0.55, seed=0)
+    assert clearance(X, runs, Box(line)) >= 0.275
+
+
 def test_constraints_for_a_joint_batch():
     acqf = IMSE(gp(), HOT_SPOT, X_pending=points(1, seed=7))
     X, _ = optimize_acqf(

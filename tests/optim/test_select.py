@@ -31,7 +31,7 @@ def test_rows_can_be_excluded_by_value_index_or_mask():
     best = select(acqf, CANDIDATES, 3)
     mask = torch.zeros(30, dtype=torch.bool).index_fill(0, best, True)
     expected = (~mask).nonzero()[select(acqf, CANDIDATES[~mask], 3), 0]
-    for exclude in CANDIDATES[best], CANDIDATES[best].float(), best, best.tolist(), mask:
+    for exclude in CANDIDATES[best], CANDIDATES[best].float(), best, set(best.tolist()), mask:
         assert torch.equal(select(acqf, CANDIDATES, 3, exclude=exclude), expected)
 
 
@@ -39,6 +39,9 @@ def test_equal_rows_are_picked_once_even_when_noise_favours_replicates():
     candidates = CANDIDATES[:3].repeat(4, 1)
     acqf = ALM(gp(), noise=1e6)
     assert sorted(select(acqf, candidates, 3) % 3) == [0, 1, 2]
+    assert sorted(select(acqf, candidates, 2, exclude=[1]) % 3) == [0, 2]
+    with pytest.raises(ValueError, match="as booleans"):
+        select(acqf, candidates, 1, exclude=[0] * 11 + [1])
     with pytest.raises(ValueError, match="Cannot pick 4 rows"):
         select(acqf, candidates, 4)
 

@@ -101,6 +101,20 @@ def test_other_models(name, criterion):
     assert acqf(X) >= acqf(points(64, 1, seed=4)).quantile(0.9)
 
 
+def test_a_pool_row_that_differs_from_a_run_only_in_a_constant_column_is_new():
+    row = points(12)[:1] + torch.tensor([0.0, 0.5])
+    assert torch.equal(suggest(gp(), Pool(row)), row)
+
+
+def test_lists_of_tensors_and_inference_mode():
+    model = gp()
+    expected = suggest(model, BOUNDS, X_pending=points(2, seed=3), **QUICK)
+    with torch.inference_mode():
+        X = suggest(model, list(BOUNDS.clone()), X_pending=list(points(2, seed=3)), **QUICK)
+    assert torch.equal(X, expected)
+    assert suggest(model, BOUNDS, X_pending=[], max_steps=1, **QUICK).shape == (1, 2)
+
+
 def test_categories_need_a_pool_or_a_fixed_value():
     model = MODELS["mixed"]()
     with pytest.raises(ValueError, match=r"Inputs \[1\] are categories"):
@@ -152,6 +166,8 @@ def test_make_criterion_builds_what_is_named():
     ("options", "message"),
     [
         ({"q": 0}, "q must be"),
+        ({"mc_points": points(5)}, "measure=Pool"),
+        ({"domain": points(5)}, "use a Pool"),
         ({"criterion": "ei"}, "criterion must be one of"),
         ({"integrator": "simpson"}, "integrator must be one of"),
         ({"criterion": "alm", "integrator": "hsgp"}, "IMSE only"),
