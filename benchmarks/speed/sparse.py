@@ -1,6 +1,5 @@
 """A likelihood with its gradient, and then `suggest`, for SOR and FITC models of many runs."""
 
-import torch
 from botorch.models import SingleTaskGP
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood

@@ -71,7 +71,7 @@ def _newton(problem: Problem, times: Tensor, tol: float) -> State:
 
 
 def _minimize(H: Tensor, pull: Tensor, x: Tensor) -> Tensor:
-    """Minimize ½ δᵀ H δ − pull·δ while y = x + δ stays non-negative and keeps its sum. Returns y."""
+    """The y = x + δ ≥ 0, with the sum of x, that minimizes ½ δᵀ H δ − pull·δ."""
     size = H.diagonal().abs().maximum(1e-6 * pull.abs().max() / x.sum())
     a = size.rsqrt()  # In these units H has a unit diagonal, and the sum is a·y.
     H, U = _positive(H * torch.outer(a, a), a / a.norm())
