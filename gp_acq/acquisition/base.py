@@ -68,7 +68,7 @@ class Criterion(AcquisitionFunction):
         """Score `N x d` candidates of one row each by rank-one updates, if there is a way."""
         return None
 
-    @property
+    @property  # type: ignore[override]
     def X_pending(self) -> Tensor | None:
         """The `k x d` runs under way. The value is the further gain once they are in."""
         return self._X_pending

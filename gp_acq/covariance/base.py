@@ -154,7 +154,9 @@ class Conditioned(Covariance):
         old, new = a.minus.tensor_split([self.pending.minus.shape[-1]], dim=-1)
         gamma = unwhiten(self.factor, new)
         # c(x, ·) − γ c(pending, ·), and the parent's expansion is linear in the features.
-        plus = None if a.plus is None else a.plus - gamma @ self.pending.plus
+        plus = a.plus
+        if plus is not None and self.pending.plus is not None:
+            plus = plus - gamma @ self.pending.plus
         combined = replace(a, minus=old - gamma @ self.pending.minus, plus=plus)
         alpha, beta = self.parent.expand(combined)
         return torch.cat([alpha, gamma], -1), beta

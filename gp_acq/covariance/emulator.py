@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
@@ -115,8 +115,9 @@ def read_runs(model: Model) -> Runs:
     if X is not None and not all(torch.equal(designs[0], other) for other in designs):
         X = distinct(torch.cat(designs).to(like))
     first = leaves[0]
-    tasks = (first._task_feature, first._output_tasks) if multi_task else None
-    return Runs(example.dtype, like, X, *(tasks or (None, [])), discrete)
+    if multi_task and isinstance(first, MultiTaskGP):
+        return Runs(example.dtype, like, X, first._task_feature, first._output_tasks, discrete)
+    return Runs(example.dtype, like, X, None, [], discrete)
 
 
 def read_model(
@@ -162,7 +163,7 @@ def _renumbered(columns: set[int], dropped: int) -> set[int]:
 def _leaves(model: Model) -> Iterator[Model]:
     if isinstance(model, ModelList):
         for member in model.models:
-            yield from _leaves(member)
+            yield from _leaves(cast(Model, member))
     else:
         yield model
 

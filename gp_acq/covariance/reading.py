@@ -74,14 +74,13 @@ def read_parts(model: Model, like: Tensor, trend: str | None) -> list[Part]:
     covariances: list[Covariance] = []
     if X is not None and priors:
         covariances = list(map(_factored, priors, members.designs(model, X, priors)))
-    if reference is not None and not all(
-        map(partial(_agrees, probes), covariances, expected(reference))
-    ):
-        covariances = []
+    if covariances and probes is not None and reference is not None:
+        agree = all(map(partial(_agrees, probes), covariances, expected(reference)))
+        covariances = covariances if agree else []
     if covariances and trend is not None:
         covariances = [covariance.with_trend(trend) for covariance in covariances]
-    if covariances:
-        model.prediction_strategy = None  # Frees its n x n caches now, not at the next collection.
+    if covariances and isinstance(model, ExactGP):
+        model._clear_cache()  # Frees its n x n matrices now, not at the next garbage collection.
     else:
         _check_general(model, probes, reference, trend)
         covariances = [
@@ -102,8 +101,8 @@ def _factored(prior: Prior, design: Design) -> Covariance:
 def _check_supported(model: Model) -> None:
     if isinstance(model, EnsembleModel):
         raise not_gaussian(model, "it predicts values with no covariance")
-    if getattr(model, "_is_fully_bayesian", False):
-        model._check_if_fitted()
+    if check_if_fitted := getattr(model, "_check_if_fitted", None):  # Fully Bayesian models.
+        check_if_fitted()
     likelihood = getattr(model, "likelihood", None)
     if likelihood is not None and not isinstance(likelihood, _GaussianLikelihoodBase):
         raise not_gaussian(model, f"its likelihood is a {type(likelihood).__name__}")

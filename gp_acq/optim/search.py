@@ -9,6 +9,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import OptimizationWarning
 from botorch.generation import gen_candidates_scipy
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from gp_acq._random import generator
 from gp_acq._torch import on_device
@@ -147,7 +148,7 @@ def _ascend(
             (gradient,) = torch.autograd.grad(values.sum(), U)
         U, values = U.detach(), values.detach()
         blocked = (U == 0) & (gradient < 0) | (U == feasible.top) & (gradient > 0)
-        direction = torch.nn.functional.normalize(gradient * ~blocked, dim=(1, 2), eps=1e-300)
+        direction = normalize((gradient * ~blocked).flatten(1), eps=1e-30).view_as(U)
         lengths = multiples[:, None] * step
         trials = repair(U + lengths[..., None, None] * direction)
         # A point that could not be repaired stays where it was, and the others still move.
