@@ -1,0 +1,41 @@
+site_name: gp_acq
+theme: readthedocs
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - Guide:
+      - criteria.md
+      - models.md
+      - conventions.md
+      - fitting.md
+      - campaigns.md
+      - integrators.md
+      - kernels.md
+      - sparse.md
+      - precision.md
+      - stable-designs.md
+      - diagnostics.md
+      - plots.md
+      - ax.md
+  - Evidence:
+      - benchmarks.md
+      - papers.md
+  - Reference:
+      - api.md
+      - architecture.md
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            filters: ["!^_", "!^forward$"]
