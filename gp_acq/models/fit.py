@@ -1,6 +1,5 @@
 """Fitting an emulator that is accurate for deterministic and for noisy simulators."""
 
-from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from gp_acq._checks import as_count, as_points
 from gp_acq._random import resolve_seed
+from gp_acq._torch import on_device
 from gp_acq.domains import as_domain
 from gp_acq.models._fitting import tuning
 from gp_acq.models._fitting.assembly import assemble, read, unwrap
@@ -69,9 +69,7 @@ def fit_model(
     constant = [output.is_constant() for output in outputs]
 
     models = []
-    # GPyTorch makes tensors on the default device. Overriding it slows every call, so do it rarely.
-    device = nullcontext() if torch.get_default_device() == X.device else X.device
-    with device, torch.inference_mode(False), torch.enable_grad():
+    with on_device(X.device), torch.inference_mode(False), torch.enable_grad():
         for output, model, is_constant in zip(outputs, earlier, constant, strict=True):
             data = Observations(output, box)
             if kernel is not None:
@@ -124,9 +122,10 @@ def _earlier_models(warm_start: Any, m: int, d: int, optimize: bool) -> list[Mod
         if not optimize:
             raise ValueError("optimize=False keeps the hyperparameters of warm_start. Pass one.")
         return [None] * m
-    models = list(warm_start.models) if isinstance(warm_start, ModelListGP) else [warm_start]
+    models: Any = list(warm_start.models) if isinstance(warm_start, ModelListGP) else [warm_start]
     for model in models:
-        if not isinstance(model, SingleTaskGP | GradientEnhancedGP) or model.train_targets.ndim > 1:
+        known = isinstance(model, SingleTaskGP | GradientEnhancedGP)
+        if not known or model.train_targets.ndim > 1:
             raise TypeError(
                 "warm_start must be a model from fit_model, or a SingleTaskGP with one output "
                 f"and no batch, not this {type(model).__name__}."

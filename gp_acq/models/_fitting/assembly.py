@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 from botorch.models import SingleTaskGP
-from botorch.models.model import Model
+from botorch.models.gpytorch import GPyTorchModel
 from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
@@ -49,8 +49,11 @@ def read(model: Any, data: Observations) -> Hyperparameters:
     ratio = std / data.std
     kernel, variance = unwrap(model.covar_module)
     mean = offset + std * float(getattr(model.mean_module, "constant", 0))
+    rows = len(model.train_targets)
     if isinstance(model, GradientEnhancedGP):
-        noise = model.likelihood.variances(len(model.train_inputs[0])).mean(0)
+        noise = model.likelihood.variances(rows // (1 + data.U.shape[1])).mean(
+            0
+        )
     else:
         noise = model.likelihood.noise.mean().view(1)
     # Gradients that the earlier model did not have start without noise.
@@ -63,7 +66,7 @@ def read(model: Any, data: Observations) -> Hyperparameters:
     )
 
 
-def assemble(fitted: Hyperparameters, data: Observations, low_rank: bool) -> Model:
+def assemble(fitted: Hyperparameters, data: Observations, low_rank: bool) -> GPyTorchModel:
     """The model of `data` with the `fitted` values. It takes over their kernel."""
     X, Y, dY, known = data.output
     kernel = fitted.kernel

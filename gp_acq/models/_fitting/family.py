@@ -105,7 +105,7 @@ class Family:
 
         def pullback(*derivatives: Tensor) -> np.ndarray:
             parts = zip((matrix, diagonal, scale.log()), derivatives, strict=True)
-            return self._gradient(sum((a * b).sum() for a, b in parts), theta)
+            return self._gradient(torch.stack([(a * b).sum() for a, b in parts]).sum(), theta)
 
         @torch.no_grad()
         def tangents(a: Tensor, by_diagonal: Tensor) -> Tensor:

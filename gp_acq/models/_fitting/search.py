@@ -45,7 +45,7 @@ def cold_starts(likelihood: Likelihood) -> list[np.ndarray]:
         # Wendland's lengthscale is a whole support, and Mehler's decay stands in for one.
         rungs += [(short + 1.5, 0, 3e-2), (long + 1.5, 0, 1e-9)]
         if not family.is_length.all():
-            rungs += [(short, 2, 1e-6), (short, -2, 1e-6)]
+            rungs += [(short, 3, 3e-2), (short, -3, 3e-2)]
         starts = [likelihood.pack(family.initial, 1e-3)]
     starts[:0] = [
         likelihood.pack(family.centre + np.where(family.is_length, length, other), nugget)
