@@ -1,6 +1,6 @@
 """What the runs returned. The criteria never need it, but cross-validation does."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from botorch.models.model import Model
@@ -30,7 +30,7 @@ def read_results(model: Model, like: Tensor) -> list[Results]:
         return [results for leaf in leaves for results in _read(leaf)]
 
 
-def _read(model: Model) -> list[Results]:
+def _read(model: Any) -> list[Results]:
     targets = model.train_targets
     centred = targets - model.forward(*model.train_inputs).mean
     if isinstance(model, GradientEnhancedGP):

@@ -51,7 +51,7 @@ class Runs(NamedTuple):
                 raise ValueError(f"The model learns this noise, so it cannot take {name}.")
             if old is not None and more is None:
                 more = old.mean(0).expand(len(new.X), -1)
-            parts.append(None if old is None else torch.cat([old, more]))
+            parts.append(None if old is None or more is None else torch.cat([old, more]))
         return Runs(*parts)
 
 

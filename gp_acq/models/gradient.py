@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.gpytorch import GPyTorchModel
-from botorch.models.transforms.input import InputTransform
-from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.models.transforms.input import AffineInputTransform, InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.utils.types import DEFAULT, _DefaultType
@@ -60,6 +60,11 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
     """
 
     _num_outputs = 1
+    likelihood: GradientLikelihood
+    input_transform: AffineInputTransform
+    outcome_transform: Standardize
+    train_inputs: tuple[Tensor]
+    train_targets: Tensor
 
     def __init__(
         self,
@@ -103,7 +108,7 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
             X = self.transform_inputs(X)
         return MultivariateNormal(self._prior_mean(X, X.shape[-1]), self.covar_module(X))
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -117,10 +122,9 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
         """
         if output_indices is not None and list(output_indices) != [0]:
             raise ValueError(f"The model has the one output 0, not {output_indices}.")
-        if isinstance(observation_noise, Tensor):
-            noise = observation_noise
-        else:
-            noise = self.likelihood.values.noise.mean() if observation_noise else None
+        noise = observation_noise if isinstance(observation_noise, Tensor) else None
+        if observation_noise is True:
+            noise = self.likelihood.values.noise.mean()
         posterior = GPyTorchPosterior(MultivariateNormal(*self._predict(X, noise, gradient=False)))
         if posterior_transform is not None:
             return posterior_transform(posterior=posterior, X=X)
@@ -152,18 +156,25 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
         model._scale_data()
         return model.train(self.training)
 
-    def load_state_dict(
-        self, state_dict: Mapping[str, Any], strict: bool = True, *, assign: bool = False
+    def load_state_dict(  # type: ignore[override]
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        keep_transforms: bool = True,
+        assign: bool = False,
     ) -> None:
-        """Load hyperparameters and transforms, and scale this model's own data by the latter."""
+        """Load hyperparameters and transforms, and scale this model's own data by the latter.
+
+        `keep_transforms` is accepted for BoTorch's sake. The data always follow the transforms.
+        """
         training = self.training
         self.train()
         super().load_state_dict(state_dict, strict, keep_transforms=False, assign=assign)
         self._scale_data()
         self.train(training)
 
-    def _apply(self, fn: Any) -> Self:
-        self._runs = Runs(*(None if part is None else fn(part) for part in self._runs))
+    def _apply(self, fn: Any) -> Self:  # type: ignore[override]
+        self._runs = Runs._make(None if part is None else fn(part) for part in self._runs)
         if self._original_train_inputs is not None:
             self._original_train_inputs = self._runs.X
         return super()._apply(fn)
@@ -176,14 +187,16 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
             scaled = getattr(self.input_transform, "indices", slice(None))
             scale[1:][scaled] = 1 / self.input_transform.coefficient.flatten()
         if hasattr(self, "outcome_transform"):
-            offset[0] = self.outcome_transform.means.squeeze()
-            scale = scale * self.outcome_transform.stdvs.squeeze()
+            offset[0] = self.outcome_transform.get_buffer("means").squeeze()
+            scale = scale * self.outcome_transform.get_buffer("stdvs").squeeze()
         return offset, scale
 
     def _scale_data(self) -> None:
         X, Y, dY, Yvar, dYvar = self._runs
         offset, scale = self._units()
-        self.set_train_data(X, ((torch.cat([Y, dY], 1) - offset) / scale).flatten(), strict=False)
+        ExactGP.set_train_data(
+            self, X, ((torch.cat([Y, dY], 1) - offset) / scale).flatten(), strict=False
+        )
         if Yvar is not None:
             self.likelihood.values.noise = Yvar / scale[:1] ** 2
         if dYvar is not None:

@@ -45,6 +45,7 @@ class GenzCornerPeak(SyntheticTestFunction):
         **kwargs: `noise_std`, `negate`, `bounds` and `dtype`, as for any BoTorch test function.
     """
 
+    bounds: Tensor
     weights: Tensor
 
     def __init__(self, dim: int = 2, *, weights: Any = None, **kwargs: Any) -> None:
