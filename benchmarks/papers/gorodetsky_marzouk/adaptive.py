@@ -112,5 +112,5 @@ def main(quick: bool) -> None:
     table(("Function", "Runs, at most", *methods), rows)
     table(("Function", "GP's runs", "GP's error", "Runs that Smolyak needs for it"), needed)
     axes[0].set_ylabel("Relative L² error")
-    axes[0].legend()
+    axes[-1].legend(fontsize="small")
     save_figure(figure, "gorodetsky_marzouk_adaptive")
