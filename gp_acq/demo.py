@@ -3,9 +3,9 @@
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
-from botorch.models.model import Model
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from tqdm import tqdm
@@ -24,7 +24,7 @@ def main(sizes: Sequence[int] = range(20, 121, 10), picture: str = "output/pisto
     Y_test = piston(X_test)
 
     @torch.no_grad()
-    def error(model: Model) -> float:
+    def error(model: Any) -> float:
         means = torch.cat([model.posterior(X).mean[:, 0] for X in X_test.split(256)])
         return 1000 * float((means - Y_test).square().mean().sqrt())
 

@@ -3,16 +3,21 @@
 import multiprocessing
 import random
 import tempfile
+import threading
 import time
 from collections import Counter
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 
+from tqdm import tqdm
+
 from benchmarks.measure import table, timed
 from gp_acq import Campaign
 
 BOUNDS = [[0.0] * 4, [1.0] * 4]
+# Imported once for all the processes. Torch would import the last in each one's first fit.
+PRELOAD = ["gp_acq", "torch.fx.experimental.symbolic_shapes"]
 
 
 def by_tell(path: Path, saved: Connection) -> None:
@@ -27,6 +32,7 @@ def by_tell(path: Path, saved: Connection) -> None:
 
 def by_run(path: Path, saved: Connection) -> None:
     """The whole loop. A result counts as told once the simulator is called again."""
+    tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which each kill would leak.
     last = []
 
     def simulator(X):
@@ -41,7 +47,7 @@ def by_run(path: Path, saved: Connection) -> None:
 def kill_and_resume(loop, path: Path, kills: int, window: float) -> tuple[int, int, int]:
     """The numbers of results told, lost and doubled, with each kill at most `window` seconds in."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["gp_acq"])
+    context.set_forkserver_preload(PRELOAD)
     moments, told = random.Random(0), []
     for _ in range(kills):
         reader, writer = context.Pipe(duplex=False)
@@ -75,7 +81,7 @@ def save_time(path: Path, n: int) -> float:
 
 def main() -> None:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        loops = [("ask and tell", by_tell, 0.1), ("run", by_run, 0.5)]
+        loops = [("ask and tell", by_tell, 0.3), ("run", by_run, 1.5)]
         rows = [
             (name, 20, *kill_and_resume(loop, Path(folder, f"{name}.json"), 20, window), "0, 0")
             for name, loop, window in loops

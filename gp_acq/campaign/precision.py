@@ -214,7 +214,7 @@ class PrecisionCampaign(BaseCampaign):
         candidates: Tensor,
         budget: float,
         seed: int,
-        **pending: Tensor,
+        **pending: Any,
     ) -> Tensor:
         return allocate(
             model,

@@ -103,7 +103,7 @@ def as_array(values: Any, name: str) -> np.ndarray:
 
     def plain(values: Any) -> Any:
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(float).filled(math.nan).tolist()
+            return np.ma.filled(values.astype(float), math.nan).tolist()
         if isinstance(values, Tensor | np.ndarray | np.generic):
             return values.tolist()
         return [plain(value) for value in values] if isinstance(values, list | tuple) else values

@@ -145,7 +145,7 @@ def test_dask_with_killed_workers(campaign, tmp_path):
         "temporary-directory": str(tmp_path),
     }
     # Each new worker would otherwise spend seconds on imports.
-    multiprocessing.set_forkserver_preload(["gp_acq", "distributed"])
+    multiprocessing.set_forkserver_preload([*durability.PRELOAD, "distributed"])
     forkserver.ensure_running()
     with (
         dask.config.set(settings),
