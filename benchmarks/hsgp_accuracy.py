@@ -119,7 +119,8 @@ def sweep_case(dim, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=60, help="in 1-D and 2-D; a fifth in 3-D")
+    parser.add_argument("--cases", type=int, default=60, help="in each of 1-D and 2-D")
+    parser.add_argument("--cases-3d", type=int, default=5, help="a reference can take minutes")
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     header = ["d", "n", "Kernel", "ℓ", "Noise"]
@@ -131,7 +132,7 @@ def main():
     worst, summary = max(row[-1] for row in rows), []
     for dim in (1, 2) if options.quick else (1, 2, 3):
         results = []
-        for seed in range(3 if options.quick else options.cases // (5 if dim == 3 else 1)):
+        for seed in range(3 if options.quick else options.cases_3d if dim == 3 else options.cases):
             start = time.process_time()
             label, errors = sweep_case(dim, seed)
             outcome = "refused" if errors is None else " ".join(f"{e:.0e}" for e in errors)

@@ -4,6 +4,7 @@ import contextlib
 import io
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import torch
@@ -54,27 +55,28 @@ def against_hetgpy(n, dim, lengthscale, target):
     return [f"n = {n}, d = {dim}", ours, theirs, theirs / ours, target, f"{ratio:.4f}"]
 
 
-def against_the_sample_average():
+def against_the_sample_average(counts=(2**15, 2**17)):
     """Build and score 4,096 candidates to 1e-3 of the largest gain."""
     kernel, bounds = make_kernel("matern 2.5", [0.1, 0.1]), box(2)
     runs, X = hypercube(500, bounds, 0), hypercube(4096, bounds, 1).unsqueeze(1)
     model = make_model(kernel, runs, 1e-10)
     reference = quadrature_gains(kernel, runs, 1e-10, X, gauss_rule(bounds, [128, 128]))
-    ours, gains = timed(lambda: HSGPIMSE(model, bounds, rtol=1e-3, log=False)(X))
-    yield ["HSGPIMSE, rtol=1e-3", ours, relative_error(gains, reference), 1.0, ""]
-    for power in range(15, 20):
-        options = {"domain": bounds, "num_points": 2**power, "seed": 0, "log": False}
-        seconds, gains = timed(lambda options=options: IMSE(model, **options)(X), 1)
-        error = relative_error(gains, reference)
-        yield [
-            f"IMSE, {2**power:,} points",
-            seconds,
-            error,
-            seconds / ours,
-            10 if error <= 1e-3 else "",
-        ]
-        if error <= 1e-3:
-            break
+
+    def row(label, build, repeats):
+        seconds, gains = timed(lambda: build(model, log=False)(X), repeats)
+        return [label, seconds, relative_error(gains, reference)]
+
+    # The error estimate is cautious, so a looser rtol already gives an error of 1e-3.
+    ours = [
+        row(f"HSGPIMSE, rtol={rtol:g}", partial(HSGPIMSE, domain=bounds, rtol=rtol), 2)
+        for rtol in (1e-3, 5e-3)
+    ]
+    yield from ([*cells, "", "", ""] for cells in ours)
+    for count in counts:
+        cells = row(
+            f"IMSE, {count:,} points", partial(IMSE, domain=bounds, num_points=count, seed=0), 1
+        )
+        yield [*cells, *(cells[1] / seconds for _, seconds, _ in ours), 10]
 
 
 def error_against_time(dim, n, name, lengthscale, noise):
@@ -103,7 +105,8 @@ def error_against_time(dim, n, name, lengthscale, noise):
 def main():
     header = ["suggest, RBF", "Ours (s)", "hetGPy (s)", "Ratio", "Target", "Gain over hetGPy's"]
     table(header, (against_hetgpy(*row) for row in [(200, 6, 0.6, 5), (1000, 8, 0.7, 15)]))
-    table(["Integrator", "Seconds", "Error", "Ratio", "Target"], against_the_sample_average())
+    header = ["Integrator", "Seconds", "Error", "Ratio to the first", "To the second", "Target"]
+    table(header, against_the_sample_average())
     header = ["d", "n", "Kernel", "ℓ", "Noise", "sample", "hsgp", "exact", "auto", "auto takes"]
     table(header, (error_against_time(*case) for case in CASES))
 
