@@ -84,7 +84,7 @@ def test_a_given_basis_gives_theorem_2_as_a_mean(name, m, L):
 def test_the_default_meets_rtol_where_the_schedule_fails(row):
     _, paper_estimate, paper_error, _, estimate, found = fixed_case(*row)
     assert found <= estimate <= 1e-2
-    assert paper_estimate > paper_error / 2  # It knows roughly how far off the schedule is.
+    assert paper_error < max(paper_estimate, 1e-3)  # No error near rtol goes unreported.
 
 
 @pytest.mark.parametrize(("dim", "seed"), [(1, 1), (1, 4), (1, 6), (2, 0), (2, 3), (2, 5)])
