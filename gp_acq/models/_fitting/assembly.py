@@ -51,9 +51,7 @@ def read(model: Any, data: Observations) -> Hyperparameters:
     mean = offset + std * float(getattr(model.mean_module, "constant", 0))
     rows = len(model.train_targets)
     if isinstance(model, GradientEnhancedGP):
-        noise = model.likelihood.variances(rows // (1 + data.U.shape[1])).mean(
-            0
-        )
+        noise = model.likelihood.variances(rows // (1 + data.U.shape[1])).mean(0)
     else:
         noise = model.likelihood.noise.mean().view(1)
     # Gradients that the earlier model did not have start without noise.
