@@ -41,7 +41,8 @@ class Campaign(BaseCampaign):
         n_init: The size of the space-filling start, existing data included. The default is 2d + 6.
         refit_every: How many new results it takes to fit the hyperparameters again. The model
             takes in every result regardless.
-        **options: For `suggest`: `gamma`, `integrator`, and the criterion's own keywords.
+        **options: For `suggest`: `gamma`, `integrator`, and the criterion's own keywords. Here
+            `max_steps` is 3 by default, unless `sequential` is false.
     """
 
     _kind = "Campaign"
@@ -155,6 +156,8 @@ class Campaign(BaseCampaign):
         self, model: Any, settings: dict[str, Any], q: int, pending: Tensor | None, seed: int
     ) -> Tensor:
         criterion = settings["criterion"]
+        # A few steps from the best starts gave better emulators than the criterion's exact optimum.
+        defaults = {"max_steps": 3} if self._options.get("sequential", True) else {}
         return suggest(
             model,
             settings["domain"],
@@ -163,7 +166,7 @@ class Campaign(BaseCampaign):
             measure=settings["measure"],
             X_pending=pending,
             seed=seed,
-            **self._options,
+            **defaults | self._options,
         )
 
     def _clear_of_failures(self, X: Tensor) -> Any:
