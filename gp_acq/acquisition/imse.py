@@ -130,7 +130,9 @@ class IMSE(Criterion):
         shares = []
         for targets in self._targets:
             sites = targets.covariance.embed(probes)
-            variances = targets.covariance.variance(sites).reshape(len(probes), -1)[:, 0]
+            # From `cross`, which leaves out the variance that FITC gives each run alone.
+            shared = targets.covariance.cross(sites, sites).diagonal()
+            variances = shared.reshape(len(probes), -1)[:, 0]
             squares = targets(sites).square().sum(-1).reshape(len(probes), -1)[:, 0]
             scale = targets.readout.square().sum(0).max()
             shares.append(squares.sum() / (scale * variances.square().sum()))
