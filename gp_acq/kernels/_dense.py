@@ -26,6 +26,8 @@ from torch.autograd.function import once_differentiable
 
 from gp_acq._torch import on_device
 
+_COMBINE: dict[type, Callable[..., Tensor]] = {AdditiveKernel: torch.add, ProductKernel: torch.mul}
+
 
 class DenseKernel:
     """`scale` times an unbatched kernel. It is differentiable in its inputs only."""
@@ -42,7 +44,7 @@ class DenseKernel:
         if self.nu is not None:
             stretch = 1.0 if self.nu == math.inf else math.sqrt(2 * self.nu)
             self.rate = stretch / kernel.lengthscale.detach().flatten()
-        self.combine = {AdditiveKernel: torch.add, ProductKernel: torch.mul}.get(type(kernel))
+        self.combine = _COMBINE.get(type(kernel))
         self.parts = [DenseKernel(part) for part in kernel.kernels] if self.combine else []
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:

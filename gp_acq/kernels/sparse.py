@@ -190,5 +190,5 @@ def _shift(x1: Tensor, x2: Tensor) -> int | None:
     layouts = [(X.untyped_storage().data_ptr(), X.stride(), X.shape[:-2]) for X in (x1, x2)]
     if layouts[0] != layouts[1] or x1.ndim < 2 or x1.stride(-2) == 0:
         return None
-    rows, rest = divmod(x1.storage_offset() - x2.storage_offset(), x1.stride(-2))
+    rows, rest = divmod(int(x1.storage_offset() - x2.storage_offset()), x1.stride(-2))
     return None if rest else rows

@@ -108,7 +108,8 @@ class SparseFisher(Fisher):
             M += mixed + mixed.T + (delta * own @ delta.T + B.flatten(1) @ B.mT.flatten(1).T) / 2
 
         def rates(root: Tensor) -> Tensor:
-            first, total = len(self.made), 0
+            first = len(self.made)
+            total = everywhere.new_zeros(len(everywhere) - first)
             g, d = self.G[0, first:], everywhere[first:]
             P0 = g @ Q
             for mix in root:

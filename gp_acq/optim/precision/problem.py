@@ -146,7 +146,7 @@ class Problem:
 
 def as_information(information: Callable[..., Tensor] | None) -> Information:
     """Turn w(τ) or w(x, τ) into a checked function of both. `None` is Monte Carlo."""
-    function = MonteCarlo() if information is None else information
+    function: Callable[..., Tensor] = MonteCarlo() if information is None else information
     if not callable(function):
         raise TypeError(f"information must be a function w(τ) or w(x, τ), not {function!r}.")
     try:
