@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 from gp_acq import Box, Normal, Pool, Region
 from gp_acq.domains import among, distinct
-from tests.models import BOUNDS, points, unit
+from tests.examples import BOUNDS, points, unit
 
 
 def ring(X):

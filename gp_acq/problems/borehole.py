@@ -18,8 +18,8 @@ class Borehole(SyntheticTestFunction):
     """
 
     dim = 8
-    continuous_inds = list(range(8))  # noqa: RUF012
-    _bounds = [  # noqa: RUF012
+    continuous_inds = list(range(8))
+    _bounds = [
         (0.05, 0.15),
         (100.0, 50_000.0),
         (63_070.0, 115_600.0),

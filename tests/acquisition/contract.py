@@ -11,7 +11,7 @@ from gpytorch import settings
 from torch.testing import assert_close
 
 from gp_acq import select
-from tests.models import BOUNDS, gp, outcomes, points
+from tests.examples import BOUNDS, gp, outcomes, points
 
 # Sums in another order, amplified by the condition number of the runs' covariance.
 SAME = {"rtol": 1e-8, "atol": 1e-8}

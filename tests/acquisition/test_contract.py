@@ -2,7 +2,7 @@ from botorch.models import SingleTaskGP
 
 from gp_acq import ALC, ALM, IMSE, MICE, MutualInformation
 from tests.acquisition.contract import CriterionContract
-from tests.models import gp
+from tests.examples import gp
 
 
 class TestIMSE(CriterionContract):

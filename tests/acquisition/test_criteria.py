@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from gp_acq import ALC, ALM, IMSE, MICE, Normal, Pool, suggest
 from tests import oracle
-from tests.models import (
+from tests.examples import (
     BOUNDS,
     Opaque,
     default,

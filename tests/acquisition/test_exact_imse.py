@@ -16,7 +16,7 @@ from gp_acq.kernels import MehlerKernel, MercerKernel
 from tests import models, oracle
 from tests.acquisition.closed.cases import batches, case, dense, error
 from tests.acquisition.contract import CriterionContract
-from tests.models import BOUNDS, gp, points
+from tests.examples import BOUNDS, gp, points
 
 # Smooth integrands converge to rounding, which the noise of 1e-3 or so magnifies.
 ROUNDING = 1e-9

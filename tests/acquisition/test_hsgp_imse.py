@@ -13,7 +13,7 @@ from gp_acq.kernels import SORKernel, register_spectral_density, spectral_densit
 from tests import models
 from tests.acquisition.closed.cases import batches, case, dense, error
 from tests.acquisition.contract import CriterionContract
-from tests.models import BOUNDS, gp, points
+from tests.examples import BOUNDS, gp, points
 
 
 class TestKronecker(CriterionContract):

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from gp_acq import ALC, ALM, IMSE, MICE, MutualInformation
 from gp_acq.covariance.exact import ExactCovariance
 from tests import oracle
-from tests.models import EXACT, MODELS, gp, multi_task, points
+from tests.examples import EXACT, MODELS, gp, multi_task, points
 
 # The oracle subtracts variances, and GPyTorch's Matérn 1/2 is good to the root of eps.
 CLOSE = {"rtol": 1e-6, "atol": 0.0}

@@ -16,7 +16,7 @@ from gp_acq import (
     suggest,
 )
 from tests.acquisition.contract import CriterionContract
-from tests.models import BOUNDS, outcomes, points
+from tests.examples import BOUNDS, outcomes, points
 
 WIDTHS = BOUNDS[1] - BOUNDS[0]
 

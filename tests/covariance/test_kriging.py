@@ -10,7 +10,7 @@ from gp_acq.covariance.sparse import SparseCovariance
 from gp_acq.diagnostics import leave_one_out
 from gp_acq.kernels import FITCKernel, SORKernel
 from tests.diagnostics.test_cross_validation import refit_without
-from tests.models import gp, outcomes, points, unit
+from tests.examples import gp, outcomes, points, unit
 
 
 def sparse(cls, noise=1e-3):

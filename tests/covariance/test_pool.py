@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 from gp_acq import IMSE
 from gp_acq.covariance import pool
-from tests.models import BOUNDS, gp, points
+from tests.examples import BOUNDS, gp, points
 
 
 @pytest.mark.parametrize("kept", [pool._KEPT, 0])

@@ -31,7 +31,7 @@ from gp_acq.covariance import read_model
 from gp_acq.covariance.exact import ExactCovariance
 from tests import oracle
 from tests.acquisition.test_contract import Stretched
-from tests.models import BOUNDS, MODELS, gp, multi_task, outcomes, points, unit
+from tests.examples import BOUNDS, MODELS, gp, multi_task, outcomes, points, unit
 
 Z, X = points(9, seed=1), points(2, seed=2)
 

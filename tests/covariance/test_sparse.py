@@ -11,8 +11,8 @@ from gp_acq.covariance.sparse import SparseCovariance
 from gp_acq.kernels import FITCKernel, SORKernel, select_inducing_points
 from tests import oracle
 from tests.acquisition.contract import CriterionContract
+from tests.examples import BOUNDS, gp, outcomes, points, unit
 from tests.kernels.test_sparse import Largest
-from tests.models import BOUNDS, gp, outcomes, points, unit
 from tests.optim import precision_oracle as dense
 
 both = pytest.mark.parametrize("kind", [SORKernel, FITCKernel])

@@ -15,7 +15,7 @@ from gp_acq.diagnostics import choose_lengthscale, condition_number, leave_one_o
 from gp_acq.kernels import GradientKernel
 from gp_acq.problems import Franke
 from tests.covariance.test_gradient import enhanced
-from tests.models import EXACT, default, gp, model_list, outcomes, points, unit, variational
+from tests.examples import EXACT, default, gp, model_list, outcomes, points, unit, variational
 
 
 def refit_without(model, i):

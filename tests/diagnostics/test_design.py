@@ -13,7 +13,7 @@ from gp_acq.diagnostics import cardinal_functions, condition_number, imse, lebes
 from gp_acq.kernels import GradientKernel
 from tests import oracle
 from tests.covariance.test_gradient import enhanced
-from tests.models import BOUNDS, MODELS, default, gp, outcomes, points, unit, variational
+from tests.examples import BOUNDS, MODELS, default, gp, outcomes, points, unit, variational
 
 DESIGN, Z = points(9, bounds=unit(2)), points(5, seed=1, bounds=unit(2))
 

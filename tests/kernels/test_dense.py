@@ -4,7 +4,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from torch.testing import assert_close
 
 from gp_acq.kernels._dense import DenseKernel
-from tests.models import points, unit
+from tests.examples import points, unit
 
 KERNELS = {
     "rbf": lambda: RBFKernel(ard_num_dims=3),

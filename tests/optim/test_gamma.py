@@ -15,7 +15,7 @@ from gp_acq import (
     separation_distance,
     suggest,
 )
-from tests.models import BOUNDS, Opaque, gp, points, unit
+from tests.examples import BOUNDS, Opaque, gp, points, unit
 from tests.optim.test_suggest import DOMAINS, QUICK
 
 BOX = Box(BOUNDS)

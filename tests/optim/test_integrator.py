@@ -16,7 +16,7 @@ from gp_acq import (
 )
 from tests import models
 from tests.acquisition.closed.cases import batches, case, dense, error
-from tests.models import BOUNDS, gp, points
+from tests.examples import BOUNDS, gp, points
 
 pytestmark = pytest.mark.filterwarnings("error::linear_operator.utils.warnings.NumericalWarning")
 

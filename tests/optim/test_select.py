@@ -5,7 +5,7 @@ from botorch.optim import optimize_acqf_discrete
 from botorch.sampling import SobolQMCNormalSampler
 
 from gp_acq import ALM, IMSE, MICE, select
-from tests.models import MODELS, gp, points
+from tests.examples import MODELS, gp, points
 
 CANDIDATES = points(30, seed=2)
 

@@ -18,7 +18,7 @@ from gp_acq import (
     suggest,
 )
 from gp_acq.optim.criteria import draw_grid
-from tests.models import BOUNDS, MODELS, gp, outcomes, points, unit
+from tests.examples import BOUNDS, MODELS, gp, outcomes, points, unit
 
 QUICK = {"num_restarts": 2, "raw_samples": 64, "seed": 0}
 

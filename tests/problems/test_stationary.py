@@ -5,7 +5,7 @@ import torch
 from scipy.stats import multivariate_normal
 
 from gp_acq.problems import Chirp, FourBumps, MaternSample, RandomPeaks
-from tests.models import points
+from tests.examples import points
 
 
 def test_four_bumps_are_signed_gaussian_densities():
