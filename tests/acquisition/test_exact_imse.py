@@ -13,7 +13,7 @@ from benchmarks.hsgp_accuracy import candidates
 from benchmarks.quadrature import box, gauss_rule, hypercube, make_kernel, make_model
 from gp_acq import ExactIMSE, Normal, Pool, Region
 from gp_acq.kernels import MehlerKernel, MercerKernel
-from tests import models, oracle
+from tests import examples, oracle
 from tests.acquisition.closed.cases import batches, case, dense, error
 from tests.acquisition.contract import CriterionContract
 from tests.examples import BOUNDS, gp, points
@@ -50,7 +50,7 @@ class TestProductMaternWithATrend(CriterionContract):
 
 @pytest.mark.parametrize("name", ["default", "fixed_noise", "raw", "two_outputs", "two_fixed"])
 def test_agrees_with_the_brute_force_oracle(name):
-    model, X, pending = models.MODELS[name](), points(3, seed=2), points(2, seed=3)
+    model, X, pending = examples.MODELS[name](), points(3, seed=2), points(2, seed=3)
     Z, weights = gauss_rule(BOUNDS, [22, 22])
     expected = oracle.imse(model, X, Z, weights=weights, pending=pending)
     found = ExactIMSE(model, BOUNDS, X_pending=pending, log=False)(X)
@@ -104,7 +104,7 @@ def test_a_box_that_fixes_an_input(kernel, trend):
 
 
 def test_scalarizing_weights():
-    model, rule = models.default(2), gauss_rule(BOUNDS, [32, 32])
+    model, rule = examples.default(2), gauss_rule(BOUNDS, [32, 32])
     keywords = {"posterior_transform": ScalarizedPosteriorTransform(torch.tensor([-2.0, 0.3]))}
     acqf = ExactIMSE(model, BOUNDS, **keywords)
     assert error(acqf, dense(model, rule, **keywords), batches(BOUNDS, 2)) < ROUNDING
@@ -222,11 +222,11 @@ def test_only_the_batches_that_cancel_are_sampled():
         (gp, BOUNDS, "No analytic integral.*HSGPIMSE"),
         (lambda: gp(kernel=product_matern()), Normal([0, 12], 1), "under a Normal"),
         (lambda: gp(kernel=MehlerKernel()), BOUNDS, "under a Box"),
-        (models.warped, BOUNDS, "not affine"),
-        (models.multi_task, BOUNDS, "exact GP with independent outputs"),
-        (models.variational, BOUNDS, "exact GP with independent outputs"),
-        (models.default, Pool(points(5)), "a Box or a Normal.*not a Pool"),
-        (models.default, Region(BOUNDS, lambda X: X[:, 0] > 0), "not a Region.*IMSE"),
+        (examples.warped, BOUNDS, "not affine"),
+        (examples.multi_task, BOUNDS, "exact GP with independent outputs"),
+        (examples.variational, BOUNDS, "exact GP with independent outputs"),
+        (examples.default, Pool(points(5)), "a Box or a Normal.*not a Pool"),
+        (examples.default, Region(BOUNDS, lambda X: X[:, 0] > 0), "not a Region.*IMSE"),
     ],
 )
 def test_what_has_no_analytic_integral_is_refused(model, domain, message):

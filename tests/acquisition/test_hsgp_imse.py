@@ -10,7 +10,7 @@ from benchmarks.hsgp_accuracy import FIXED, candidates, fixed_case, sweep_case
 from benchmarks.quadrature import box, gauss_rule, hypercube, make_kernel, make_model
 from gp_acq import HSGPIMSE, ExactIMSE, Normal, Pool, hsgp_error_bounds, select
 from gp_acq.kernels import SORKernel, register_spectral_density, spectral_density
-from tests import models
+from tests import examples
 from tests.acquisition.closed.cases import batches, case, dense, error
 from tests.acquisition.contract import CriterionContract
 from tests.examples import BOUNDS, gp, points
@@ -120,8 +120,8 @@ def test_what_is_not_given_is_chosen(given):
     "make",
     [
         gp,
-        models.ensemble,
-        models.model_list,
+        examples.ensemble,
+        examples.model_list,
         lambda: gp(kernel=MaternKernel(active_dims=[1])),
         lambda: gp(kernel=MaternKernel(ard_num_dims=2, active_dims=[1, 0]), lengthscale=[0.1, 0.9]),
         lambda: gp(kernel=ScaleKernel(RBFKernel()) + MaternKernel(1.5)),
@@ -232,9 +232,9 @@ def test_a_registered_density_is_used_and_checked():
     ("model", "domain", "options", "message"),
     [
         (lambda: gp(kernel=PeriodicKernel()), BOUNDS, {}, "no known spectral density.*IMSE"),
-        (models.warped, BOUNDS, {}, "not affine"),
+        (examples.warped, BOUNDS, {}, "not affine"),
         (
-            lambda: gp(kernel=SORKernel(RBFKernel(), points(4, bounds=models.unit(2)))),
+            lambda: gp(kernel=SORKernel(RBFKernel(), points(4, bounds=examples.unit(2)))),
             BOUNDS,
             {},
             "inducing points.*IMSE",

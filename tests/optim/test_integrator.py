@@ -14,7 +14,7 @@ from gp_acq import (
     optimal_design,
     suggest,
 )
-from tests import models
+from tests import examples
 from tests.acquisition.closed.cases import batches, case, dense, error
 from tests.examples import BOUNDS, gp, points
 
@@ -46,9 +46,9 @@ def test_a_product_in_many_dimensions_goes_by_axis():
     assert type(make_criterion(*case("product 2", [2.0] * 8, 30, 1e-6))) is HSGPIMSE
 
 
-@pytest.mark.parametrize("name", sorted(models.MODELS.keys() - {"mixed"}))
+@pytest.mark.parametrize("name", sorted(examples.MODELS.keys() - {"mixed"}))
 def test_auto_takes_every_model(name):
-    model, pending = models.MODELS[name](), points(2, seed=3)
+    model, pending = examples.MODELS[name](), points(2, seed=3)
     acqf = make_criterion(model, BOUNDS, q=2, X_pending=pending, seed=0)
     reference = dense(model, gauss_rule(BOUNDS, [24, 24]), X_pending=pending)
     assert torch.equal(acqf.X_pending, pending)
@@ -59,7 +59,7 @@ def test_auto_takes_every_model(name):
     ("model", "domain"),
     [
         (gp, Normal([0.5, 12], 0.5)),
-        (models.default, Region(BOUNDS, lambda X: X[:, 0] > 0)),
+        (examples.default, Region(BOUNDS, lambda X: X[:, 0] > 0)),
         (lambda: case("matern 2.5", [1.0] * 6, 20, 1e-6)[0], box(6)),
         (lambda: case("rbf", [20.0] * 8, 100, 1e-12)[0], box(8)),
     ],
@@ -76,7 +76,7 @@ def test_the_grid_follows_a_trend_and_any_kernel():
 
 
 def test_options_name_their_integrator():
-    model = models.default()
+    model = examples.default()
     assert len(make_criterion(model, BOUNDS, num_points=64).mc_points) == 64
     assert make_criterion(model, BOUNDS, m=30).m == (30, 30)
     assert make_criterion(model, BOUNDS, rtol=1e-5).rtol == 1e-5
