@@ -48,7 +48,7 @@ def register_with_ax() -> None:
     try:
         from ax.storage.botorch_modular_registry import register_acquisition_function
     except ImportError as error:
-        raise ImportError("register_with_ax needs Ax: pip install ax-platform") from error
+        raise ImportError("register_with_ax needs the ax extra: pip install ax-platform") from error
     for criterion in _MEASURES:
         register_acquisition_function(criterion)
 

@@ -254,5 +254,5 @@ def test_saving_and_loading_in_a_new_process(tmp_path):
 
 def test_the_error_without_ax_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "ax.storage.botorch_modular_registry", None)
-    with pytest.raises(ImportError, match=r"gp_acq\[ax\]"):
+    with pytest.raises(ImportError, match="ax extra: pip install ax-platform"):
         register_with_ax()

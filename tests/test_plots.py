@@ -197,5 +197,5 @@ def test_an_allocation_from_allocate():
 
 def test_the_error_without_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"gp_acq\[plots\]"):
+    with pytest.raises(ImportError, match="plots extra: pip install matplotlib"):
         plots.design([[0.0], [1.0]])

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,8 @@ from gp_acq.campaign.execution import Goal
 from gp_acq.campaign.ledger import ROUNDING
 from gp_acq.campaign.runs import Outcome, Run, read_outcomes
 from gp_acq.campaign.start import unused_rows
-from gp_acq.domains import Domain, Pool
+from gp_acq.domains import Box, Domain, Pool, Region
+from gp_acq.optim.feasible import NoRoom
 from gp_acq.optim.suggest import suggest
 
 
@@ -41,8 +43,9 @@ class Campaign(BaseCampaign):
         n_init: The size of the space-filling start, existing data included. The default is 2d + 6.
         refit_every: How many new results it takes to fit the hyperparameters again. The model
             takes in every result regardless.
-        **options: For `suggest`: `gamma`, `integrator`, and the criterion's own keywords. Here
-            `max_steps` is 3 by default, unless `sequential` is false.
+        **options: For `suggest`: `gamma`, `integrator`, and the criterion's own keywords. Two
+            defaults differ from its own. `max_steps` is 3. On a `Box` or `Region` with no
+            `measure`, `gamma` is 0.5 wherever that leaves room. `None` turns either off.
     """
 
     _kind = "Campaign"
@@ -158,7 +161,8 @@ class Campaign(BaseCampaign):
         criterion = settings["criterion"]
         # A few steps from the best starts gave better emulators than the criterion's exact optimum.
         defaults = {"max_steps": 3} if self._options.get("sequential", True) else {}
-        return suggest(
+        search = partial(
+            suggest,
             model,
             settings["domain"],
             q,
@@ -168,6 +172,12 @@ class Campaign(BaseCampaign):
             seed=seed,
             **defaults | self._options,
         )
+        uniform = settings["measure"] is None and isinstance(settings["domain"], Box | Region)
+        if uniform and isinstance(criterion, str) and "gamma" not in self._options:
+            # A model that overrates the smoothness pairs up its runs, and never learns better.
+            with suppress(NoRoom):
+                return search(gamma=0.5)
+        return search()
 
     def _clear_of_failures(self, X: Tensor) -> Any:
         return (self._ledger.distances(X.tolist(), self._ledger.having("failed")) > ROUNDING).all(1)

@@ -35,7 +35,7 @@ def new_axes(columns: int = 1) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("gp_acq.plots needs matplotlib: pip install matplotlib") from error
+        raise ImportError("gp_acq.plots needs the plots extra: pip install matplotlib") from error
     return pyplot.subplots(1, columns, figsize=(1 + 4.2 * columns, 4), layout="constrained")[1]
 
 

@@ -184,3 +184,19 @@ def test_a_failed_fit_falls_back_to_the_last_good_one(monkeypatch):
     monkeypatch.undo()
     campaign.run(wave, 12, progress=False)
     assert len(campaign.model.train_targets) == 12
+
+
+def test_by_default_runs_keep_apart_unless_there_is_no_room():
+    line, runs = [[0.0], [1.0]], torch.tensor([[0.0], [0.1], [0.2], [0.3], [1.0]]).double()
+    gaps = []
+    for options in {}, {"gamma": None}:
+        campaign = Campaign(
+            line, criterion="alm", n_init=0, seed=0, trend="linear", noise=1e4, **options
+        )
+        campaign.tell(runs, runs.sin())
+        gaps.append((campaign.ask() - runs).abs().min())
+    # With this much noise, the variance of a line is largest on the run at the far end.
+    assert gaps[0] >= 0.5 * 0.35 > gaps[1]
+    crowded = Campaign(line, n_init=0, seed=0)
+    crowded.tell(runs, runs.sin())
+    assert crowded.ask(6).shape == (6, 1)
