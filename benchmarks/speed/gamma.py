@@ -1,31 +1,35 @@
 """What γ-stabilizing adds to the time of `suggest`."""
 
+from functools import partial
+
 import gp_acq
 from benchmarks.measure import table, timed
 from benchmarks.speed.criteria import cube, emulator
 
+# Runs, inputs, lengthscale, q, and the width of the box around a run in which accuracy matters.
+CASES = [
+    (30, 2, 0.3, 1, None),
+    (500, 2, 0.1, 1, None),
+    (200, 6, 0.6, 1, None),
+    (200, 6, 0.6, 4, None),
+    (30, 2, 0.3, 1, 0.1),
+    (200, 6, 0.6, 1, 0.3),
+]
 
-def rows():
-    for n, d, lengthscale, q in (
-        (30, 2, 0.3, 1),
-        (500, 2, 0.1, 1),
-        (200, 6, 0.6, 1),
-        (200, 6, 0.6, 4),
-    ):
-        model, box = emulator(n, d, lengthscale=lengthscale), cube(d)
-        times = []
-        for gamma in None, 0.5:
-            seconds, X = timed(
-                lambda m=model, b=box, q=q, g=gamma: gp_acq.suggest(m, b, q, gamma=g, seed=0), 5
-            )
-            times.append(seconds)
-        runs = model.train_inputs[0]
-        closest = (X[:, None] - runs).norm(dim=-1).min() / gp_acq.fill_distance(runs, box)
-        yield n, d, q, "yes" if closest < 0.501 else "no", *times, times[1] / times[0], "3"
+
+def row(n, d, lengthscale, q, width):
+    model, box = emulator(n, d, lengthscale=lengthscale), cube(d)
+    runs = model.train_inputs[0]
+    spot = None if width is None else [(runs[0] + side * width / 2).clamp(0, 1) for side in (-1, 1)]
+    call = partial(gp_acq.suggest, model, box, q, measure=spot, seed=0)
+    (free, X), (kept, _) = (timed(partial(call, gamma=gamma), 5) for gamma in (None, 0.5))
+    binds = (X[:, None] - runs).norm(dim=-1).min() < 0.5 * gp_acq.fill_distance(runs, box)
+    return n, d, q, "yes" if binds else "no", free, kept, kept / free, "3"
 
 
 def main():
-    table(["n", "d", "q", "Binds", "Free (s)", "γ = 0.5 (s)", "Times its time", "At most"], rows())
+    header = ["n", "d", "q", "Binds", "Free (s)", "γ = 0.5 (s)", "Times its time", "At most"]
+    table(header, (row(*case) for case in CASES))
 
 
 if __name__ == "__main__":

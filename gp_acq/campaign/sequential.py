@@ -44,8 +44,9 @@ class Campaign(BaseCampaign):
         refit_every: How many new results it takes to fit the hyperparameters again. The model
             takes in every result regardless.
         **options: For `suggest`: `gamma`, `integrator`, and the criterion's own keywords. Two
-            defaults differ from its own. `max_steps` is 3. On a `Box` or `Region` with no
-            `measure`, `gamma` is 0.5 wherever that leaves room. `None` turns either off.
+            defaults differ from its own. `max_steps` is 3, unless `sequential` is false. On a `Box`
+            or `Region` with no `measure`, `gamma` is 0.5 wherever that leaves room. `None` turns
+            either off.
     """
 
     _kind = "Campaign"
