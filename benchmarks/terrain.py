@@ -9,6 +9,7 @@ import gp_acq
 from benchmarks.measure import table
 
 START, BATCH, ROUNDS, SEEDS = 100, 100, 3, range(3)
+POINTS = 1536  # With many more, the covariances outgrow the 2 GiB that `select` keeps.
 
 
 def error(model, cells, heights):
@@ -30,7 +31,7 @@ def rows():
         sobol = sobol[:, 0] * int(pool.bounds[1, 1] + 1) + sobol[:, 1]
         measured, seconds = sobol[:START], 0.0
         for _ in range(ROUNDS):
-            acqf = gp_acq.IMSE(fitted(measured), domain=pool, num_points=2048, seed=seed)
+            acqf = gp_acq.IMSE(fitted(measured), domain=pool, num_points=POINTS, seed=seed)
             start = time.perf_counter()
             measured = torch.cat([measured, gp_acq.select(acqf, cells, BATCH, exclude=measured)])
             seconds += (time.perf_counter() - start) / ROUNDS
