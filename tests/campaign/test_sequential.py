@@ -65,7 +65,7 @@ def test_it_learns_repeats_and_leaves_the_global_state_alone(tmp_path, capsys):
         {"domain": Region(BOUNDS, lambda X: (X - 1).norm(dim=-1) > 0.7)},
         {"domain": Pool(TEST[:40])},
     ],
-    ids=str,
+    ids="-".join,
 )
 def test_every_criterion_and_domain(settings):
     campaign = Campaign(**{"domain": BOUNDS, "seed": 0, "n_init": 8} | settings)
