@@ -15,13 +15,17 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("page", EXAMPLES)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run_examples(blocks, page, folder, monkeypatch):
+    monkeypatch.chdir(folder)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     namespace = {"__name__": "example"}
-    for block in EXAMPLES[page]:
+    for block in blocks:
         exec(compile(block, page, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_examples_run(page, tmp_path, monkeypatch):
+    run_examples(EXAMPLES[page], page, tmp_path, monkeypatch)
 
 
 def test_the_reference_lists_each_public_name():
