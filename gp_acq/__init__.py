@@ -1,6 +1,13 @@
 """Active learning with Gaussian processes: where to run next, and how precisely."""
 
-from gp_acq import diagnostics, information, kernels, plots, problems
+from gp_acq import (
+    _moved,  # noqa: F401
+    diagnostics,
+    information,
+    kernels,
+    plots,
+    problems,
+)
 from gp_acq._ax import register_with_ax
 from gp_acq.acquisition.alc import ALC
 from gp_acq.acquisition.alm import ALM

@@ -57,6 +57,30 @@ def as_points(
     return points
 
 
+def as_results(X: Tensor, Y: Any, dY: Any = None, prefix: str = "") -> tuple[Tensor, Tensor | None]:
+    """Check the results at `n x d` points. Returns `n x m` values, and any `n x m x d` gradients.
+
+    `prefix` begins the arguments' names in errors.
+    """
+    n, d = X.shape
+    Y = as_tensor(Y, f"{prefix}Y", like=X).detach()
+    if Y.ndim not in (1, 2) or len(Y) != n or Y.numel() == 0:
+        raise ValueError(
+            f"{prefix}Y must have shape ({n},) or ({n}, m), one row for each row of {prefix}X, "
+            f"but has shape {tuple(Y.shape)}."
+        )
+    Y = Y.reshape(n, -1)
+    if dY is None:
+        return Y, None
+    dY, m = as_tensor(dY, f"{prefix}dY", like=X).detach(), Y.shape[1]
+    if dY.shape != (n, m, d) and (m > 1 or dY.shape != (n, d)):
+        raise ValueError(
+            f"{prefix}dY must have shape {(n, d) if m == 1 else (n, m, d)}, a gradient for each "
+            f"entry of {prefix}Y, but has shape {tuple(dY.shape)}."
+        )
+    return Y, dY.reshape(n, m, d)
+
+
 def as_weights(weights: Any, points: Tensor, name: str = "weights") -> Tensor:
     """Return one weight for each row of `points`, scaled to sum to 1. `None` means equal."""
     if weights is None:

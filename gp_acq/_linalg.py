@@ -51,6 +51,16 @@ def unwhiten(factor: Tensor, rows: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, flat.mT, upper=True).mT.reshape(rows.shape)
 
 
+def ridge_qr(H: Tensor, std: Tensor, prior: Tensor, with_q: bool = True) -> tuple[Tensor, Tensor]:
+    """Q and R of [H / std; prior], for `... x n x k` features H whose rows have `... x n` noises.
+
+    RᵀR = priorᵀ prior + Hᵀ D⁻¹ H is the precision of k weights, given n rows with variances D.
+    Forming that sum, or Woodbury's formula, would lose the prior when the noise is tiny.
+    """
+    rows = torch.cat([H / std.unsqueeze(-1), prior.expand(*H.shape[:-2], -1, -1)], -2)
+    return torch.linalg.qr(rows, mode="reduced" if with_q else "r")
+
+
 def blocks(rows: Tensor, width: int) -> tuple[Tensor, ...]:
     """Split `rows` so that a block of them by `width` columns has about `BLOCK` entries."""
     return rows.split(max(BLOCK // max(width, 1), 32))

@@ -17,7 +17,7 @@ LAYERS = [
     {"optim"},
     {"diagnostics", "plots"},
     {"campaign"},
-    {"_ax", "demo", "__init__"},
+    {"_ax", "_moved", "demo", "__init__"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
 

@@ -22,10 +22,10 @@ from gp_acq.acquisition.closed.mercer import mercer_form
 from gp_acq.acquisition.closed.probes import Checked, Probes
 from gp_acq.acquisition.closed.setting import NoClosedForm, Setting
 from gp_acq.domains import Box, Normal
+from gp_acq.kernels.composition import Factor, has_formula_of
 from gp_acq.kernels.matern import GeneralMaternKernel
 from gp_acq.kernels.mehler import MehlerKernel
 from gp_acq.kernels.mercer import MercerKernel
-from gp_acq.kernels.structure import Factor, has_formula_of
 
 
 class ExactIMSE(ClosedIMSE):

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from gp_acq.acquisition.closed.sines import as_paddings, as_sizes, correlation
 from gp_acq.domains import Box, as_domain
+from gp_acq.kernels.composition import Factor, has_formula_of, split_kernel
 from gp_acq.kernels.matern import GeneralMaternKernel
-from gp_acq.kernels.structure import Factor, has_formula_of, split_kernel
 
 _KERNELS = (RBFKernel, MaternKernel, GeneralMaternKernel)
 

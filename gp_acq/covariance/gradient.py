@@ -70,7 +70,7 @@ class GradientCovariance(ExactCovariance):
 
 def read_gradient(model: GradientEnhancedGP, X: Tensor) -> GradientCovariance:
     """The covariance of a frozen model, whose runs are the `n x d` points `X`."""
-    scale = model._units()[1]
+    scale = model.units()[1]
     transform = MemberTransform(getattr(model, "input_transform", None))
     prior = GradientPrior(model.covar_module, transform, scale)
     noise = model.likelihood.variances(len(X)) * scale.square()

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from gp_acq._torch import on_device
-from gp_acq.kernels._dense import DenseKernel
+from gp_acq.kernels.dense import DenseKernel
 
 
 @dataclass(frozen=True)

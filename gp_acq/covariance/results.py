@@ -34,7 +34,7 @@ def _read(model: Any) -> list[Results]:
     targets = model.train_targets
     centred = targets - model.forward(*model.train_inputs).mean
     if isinstance(model, GradientEnhancedGP):
-        scale = model._units()[1]
+        scale = model.units()[1]
         return [Results(model._runs.Y[:, 0], centred * scale.repeat(len(model._runs.Y)))]
 
     n, m = targets.shape[-1], 1 if isinstance(model, MultiTaskGP) else model.num_outputs

@@ -15,8 +15,8 @@ from gpytorch.kernels import (
 )
 from torch import Tensor
 
+from gp_acq.kernels.composition import has_formula_of
 from gp_acq.kernels.radial import RadialKernel
-from gp_acq.kernels.structure import has_formula_of
 
 
 class GradientKernel(Kernel):

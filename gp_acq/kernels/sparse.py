@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gp_acq._checks import as_points, working_dtype
 from gp_acq._linalg import BLOCK
-from gp_acq.kernels._low_rank import LowRank, LowRankPlusDiagonal, LowRankStrategy
+from gp_acq.kernels.low_rank import LowRank, LowRankPlusDiagonal, LowRankStrategy
 
 
 class SORKernel(Kernel):

@@ -10,7 +10,7 @@ from scipy.special import betaln
 from torch import Tensor
 
 from gp_acq._checks import as_tensor
-from gp_acq.kernels.structure import Factor, check_separate, has_formula_of, unpack_product
+from gp_acq.kernels.composition import Factor, check_separate, has_formula_of, unpack_product
 
 Density = Callable[[Any, Tensor], Tensor]
 

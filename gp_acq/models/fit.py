@@ -12,9 +12,9 @@ from gp_acq._checks import as_count, as_points
 from gp_acq._random import resolve_seed
 from gp_acq._torch import on_device
 from gp_acq.domains import as_domain
-from gp_acq.models._fitting import tuning
-from gp_acq.models._fitting.assembly import assemble, read, unwrap
-from gp_acq.models._fitting.observations import Observations, input_box, split_outputs
+from gp_acq.models.fitting import tuning
+from gp_acq.models.fitting.assembly import assemble, read, unwrap
+from gp_acq.models.fitting.observations import Observations, input_box, split_outputs
 from gp_acq.models.gradient import GradientEnhancedGP
 
 

@@ -27,8 +27,8 @@ from torch import Tensor
 
 from gp_acq._checks import as_points, working_dtype
 from gp_acq.kernels.gradient import GradientKernel
-from gp_acq.models._gradient_data import Runs, fitted_transforms
-from gp_acq.models._gradient_noise import GradientLikelihood
+from gp_acq.models.gradient_data import Runs, fitted_transforms
+from gp_acq.models.gradient_noise import GradientLikelihood
 
 
 class GradientEnhancedGP(ExactGP, GPyTorchModel):
@@ -179,7 +179,7 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
             self._original_train_inputs = self._runs.X
         return super()._apply(fn)
 
-    def _units(self) -> tuple[Tensor, Tensor]:
+    def units(self) -> tuple[Tensor, Tensor]:
         """The `d+1` offsets and scales that take a run's rows from scaled units to the user's."""
         offset = self._runs.X.new_zeros(self._runs.X.shape[1] + 1)
         scale = torch.ones_like(offset)
@@ -193,7 +193,7 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
 
     def _scale_data(self) -> None:
         X, Y, dY, Yvar, dYvar = self._runs
-        offset, scale = self._units()
+        offset, scale = self.units()
         ExactGP.set_train_data(
             self, X, ((torch.cat([Y, dY], 1) - offset) / scale).flatten(), strict=False
         )
@@ -239,7 +239,7 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
         V = V.reshape(K.shape)
         mean = self._prior_mean(precise, d * gradient) + (V @ whitened).squeeze(-1)
 
-        offset, scale = (part[: 1 + d * gradient] for part in self._units())
+        offset, scale = (part[: 1 + d * gradient] for part in self.units())
 
         def prior(x1: Tensor, x2: Tensor) -> Tensor:
             K = self.covar_module.forward(x1, x2, gradients=(gradient, gradient))

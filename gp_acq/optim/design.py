@@ -15,7 +15,7 @@ from gp_acq._random import resolve_seed
 from gp_acq._torch import on_device
 from gp_acq.covariance.bare import frozen_kernel
 from gp_acq.domains import as_domain
-from gp_acq.kernels._dense import DenseKernel
+from gp_acq.kernels.dense import DenseKernel
 from gp_acq.optim.suggest import suggest
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from gp_acq._checks import as_count, as_number, as_points, as_weights, working_dtype
 from gp_acq.covariance.bare import frozen_kernel
 from gp_acq.domains import among, row_labels
-from gp_acq.kernels._dense import DenseKernel
+from gp_acq.kernels.dense import DenseKernel
 from gp_acq.kernels.gradient import GradientKernel
 
 _PART_ENTRIES = 2**19  # Kernel values computed at a time, so that they stay in the cache.

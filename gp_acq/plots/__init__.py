@@ -3,8 +3,8 @@
 Each function draws on the matplotlib axes `ax`, or on a new figure, and returns the axes.
 """
 
-from gp_acq.plots._accuracy import learning_curves, leave_one_out
-from gp_acq.plots._fields import criterion, variance
-from gp_acq.plots._points import allocation, design
+from gp_acq.plots.accuracy import learning_curves, leave_one_out
+from gp_acq.plots.fields import criterion, variance
+from gp_acq.plots.points import allocation, design
 
 __all__ = ["allocation", "criterion", "design", "learning_curves", "leave_one_out", "variance"]

@@ -3,7 +3,7 @@ import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from torch.testing import assert_close
 
-from gp_acq.kernels._dense import DenseKernel
+from gp_acq.kernels.dense import DenseKernel
 from tests.examples import points, unit
 
 KERNELS = {

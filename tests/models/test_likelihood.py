@@ -11,11 +11,11 @@ from scipy.stats import multivariate_normal
 
 from gp_acq import Box
 from gp_acq.kernels import FITCKernel, GradientKernel, MehlerKernel, SORKernel
-from gp_acq.models._fitting.descent import descend
-from gp_acq.models._fitting.family import Family
-from gp_acq.models._fitting.likelihood import Likelihood
-from gp_acq.models._fitting.observations import Observations, split_outputs
-from gp_acq.models._fitting.stationary import StationaryFamily, make_family
+from gp_acq.models.fitting.descent import descend
+from gp_acq.models.fitting.family import Family
+from gp_acq.models.fitting.likelihood import Likelihood
+from gp_acq.models.fitting.observations import Observations, split_outputs
+from gp_acq.models.fitting.stationary import StationaryFamily, make_family
 
 X = Box([[0, 0], [1, 1]]).sample(20, seed=0)
 Y = (5 * X[:, 0]).sin() + X[:, 1] ** 2 + 0.1 * (1e3 * X[:, 0]).sin()
@@ -86,7 +86,7 @@ def test_written_out_curvature_matches_differences_of_the_kernel(name):
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("name", KERNELS)
 def test_descent_ends_where_scipy_can_gain_nothing_more(name, noise, monkeypatch):
-    monkeypatch.setattr("gp_acq.models._fitting.descent._TOLERANCE", 1e-3)
+    monkeypatch.setattr("gp_acq.models.fitting.descent._TOLERANCE", 1e-3)
     likelihood, x = make(name, noise)
     end = descend(likelihood, likelihood(x))
 

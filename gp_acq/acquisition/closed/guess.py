@@ -10,7 +10,7 @@ from gp_acq.acquisition.closed.probes import Probes
 from gp_acq.acquisition.closed.series import Basis, density
 from gp_acq.acquisition.closed.setting import NoClosedForm, Setting
 from gp_acq.acquisition.closed.sines import along, correlation
-from gp_acq.kernels.structure import Factor
+from gp_acq.kernels.composition import Factor
 
 
 def first_guess(setting: Setting, probes: Probes, rtol: float) -> Basis:

@@ -11,7 +11,7 @@ from gp_acq.acquisition.closed.forms import RootForm
 from gp_acq.acquisition.closed.grid import tensor_rule
 from gp_acq.acquisition.closed.probes import Probes
 from gp_acq.acquisition.closed.setting import NoClosedForm, Setting
-from gp_acq.kernels.structure import Factor
+from gp_acq.kernels.composition import Factor
 
 _NODES = 2**14
 

@@ -14,8 +14,8 @@ from gp_acq.acquisition.closed.integrals import AxisIntegral, FeatureIntegral
 from gp_acq.acquisition.closed.probes import Probes
 from gp_acq.acquisition.closed.setting import NoClosedForm, Setting
 from gp_acq.acquisition.closed.sines import Axis, FlatAxis, SineAxis
+from gp_acq.kernels.composition import Factor
 from gp_acq.kernels.spectral import factor_density
-from gp_acq.kernels.structure import Factor
 
 
 @dataclass(frozen=True)

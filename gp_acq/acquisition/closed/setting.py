@@ -11,7 +11,7 @@ from gp_acq.covariance.base import Covariance, Sites
 from gp_acq.covariance.exact import ExactCovariance
 from gp_acq.covariance.prior import Prior
 from gp_acq.domains import Domain, Normal
-from gp_acq.kernels.structure import Factor, split_kernel
+from gp_acq.kernels.composition import Factor, split_kernel
 
 
 class NoClosedForm(UnsupportedError, ValueError):

@@ -11,7 +11,7 @@ from scipy.special import roots_legendre
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_number
-from gp_acq.kernels.structure import Factor
+from gp_acq.kernels.composition import Factor
 
 _PANEL = 256
 _MAX_COMPRESSED = 200  # Beyond this many nodes, the eigenvectors cost more than they save.

@@ -7,7 +7,7 @@ stops. It also needs several times more steps, since it has to learn the curvatu
 
 import numpy as np
 
-from gp_acq.models._fitting.likelihood import Estimate, Likelihood
+from gp_acq.models.fitting.likelihood import Estimate, Likelihood
 
 # In log likelihood, for each parameter. Chance alone moves the maximum by 1/2 for each.
 _TOLERANCE = 0.02

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gp_acq.models._fitting.factor import DenseFactor, LowRankFactor
-from gp_acq.models._fitting.family import Family, Gram
-from gp_acq.models._fitting.observations import Observations
+from gp_acq.models.fitting.factor import DenseFactor, LowRankFactor
+from gp_acq.models.fitting.family import Family, Gram
+from gp_acq.models.fitting.observations import Observations
 
 # Weak priors, which matter only while the runs are few. Log lengthscales spread around the
 # data's extent, and each factor e in the nugget has a small price, so noise must earn its place.

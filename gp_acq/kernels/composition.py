@@ -36,6 +36,17 @@ def has_formula_of(kernel: Kernel, kernel_class: type) -> bool:
     )
 
 
+def unscaled(kernel: Kernel) -> tuple[Kernel, Tensor | float]:
+    """The kernel inside any `ScaleKernel`s, and the product of their scales, in the batch shape.
+
+    They call its `forward`, so the `active_dims` that count are those of the outermost.
+    """
+    scale: Tensor | float = 1.0
+    while has_formula_of(kernel, ScaleKernel):
+        kernel, scale = kernel.base_kernel, scale * kernel.outputscale
+    return kernel, scale
+
+
 def split_kernel(kernel: Kernel, dim: int) -> tuple[Tensor | float, list[Factor]]:
     """Write a kernel on `dim` inputs as a scale times factors over separate inputs.
 

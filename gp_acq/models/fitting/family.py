@@ -20,7 +20,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from gp_acq.models._fitting.coordinates import decode, encode, is_positive
+from gp_acq.models.fitting.coordinates import decode, encode, is_positive
 
 # Lengthscales stay within these multiples of the data's extent. At the top, an input is inert.
 _SHORTEST, _LONGEST = 1e-3, 1e4

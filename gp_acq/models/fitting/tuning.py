@@ -7,11 +7,11 @@ import numpy as np
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 
 from gp_acq.kernels.gradient import GradientKernel
-from gp_acq.models._fitting.assembly import Hyperparameters, unwrap
-from gp_acq.models._fitting.likelihood import Estimate, Likelihood
-from gp_acq.models._fitting.observations import Observations
-from gp_acq.models._fitting.search import cold_starts, random_starts, search
-from gp_acq.models._fitting.stationary import make_family
+from gp_acq.models.fitting.assembly import Hyperparameters, unwrap
+from gp_acq.models.fitting.likelihood import Estimate, Likelihood
+from gp_acq.models.fitting.observations import Observations
+from gp_acq.models.fitting.search import cold_starts, random_starts, search
+from gp_acq.models.fitting.stationary import make_family
 
 _SMOOTHNESS = (math.inf, 2.5, 1.5)  # The default kernels: RBF, and Matérn with these ν.
 _COARSE_ROWS = 250

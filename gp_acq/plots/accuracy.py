@@ -8,7 +8,7 @@ from botorch.models.model import Model
 
 from gp_acq import diagnostics
 from gp_acq._checks import as_tensor, check_choice
-from gp_acq.plots._view import array, new_axes
+from gp_acq.plots.view import array, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,7 +4,7 @@ from gpytorch.kernels import ConstantKernel, MaternKernel, RBFKernel, RBFKernelG
 from torch.testing import assert_close
 
 from gp_acq.kernels import MehlerKernel
-from gp_acq.kernels.structure import has_formula_of, split_kernel
+from gp_acq.kernels.composition import has_formula_of, split_kernel
 from tests.kernels.contract import dense, points
 
 

@@ -12,7 +12,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from gp_acq.kernels.gradient import GradientKernel
-from gp_acq.models._fitting.observations import Observations
+from gp_acq.models.fitting.observations import Observations
 from gp_acq.models.gradient import GradientEnhancedGP
 
 

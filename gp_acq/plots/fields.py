@@ -16,7 +16,7 @@ from gp_acq.acquisition.base import Criterion, Score
 from gp_acq.covariance import read_runs
 from gp_acq.covariance.component import Component, read_out
 from gp_acq.domains import Pool, as_domain
-from gp_acq.plots._view import Dims, View, array
+from gp_acq.plots.view import Dims, View, array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,8 +7,8 @@ import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 
-from gp_acq.models._fitting.coordinates import is_positive
-from gp_acq.models._fitting.family import Family, Gram
+from gp_acq.models.fitting.coordinates import is_positive
+from gp_acq.models.fitting.family import Family, Gram
 
 
 class StationaryFamily(Family):

@@ -19,7 +19,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from gp_acq._checks import working_dtype
-from gp_acq.kernels._deferred import deferred
+from gp_acq.kernels.deferred import deferred
 
 
 class LowRank(LowRankRootLinearOperator):

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 import torch
 
-from gp_acq.models._fitting.descent import descend
-from gp_acq.models._fitting.likelihood import Estimate, Likelihood
-from gp_acq.models._fitting.stationary import StationaryFamily
+from gp_acq.models.fitting.descent import descend
+from gp_acq.models.fitting.likelihood import Estimate, Likelihood
+from gp_acq.models.fitting.stationary import StationaryFamily
 
 
 def search(

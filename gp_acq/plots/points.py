@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gp_acq._checks import as_points, as_tensor
 from gp_acq.domains import Box, Domain, as_domain
-from gp_acq.plots._view import BELOW, Dims, View, array
+from gp_acq.plots.view import BELOW, Dims, View, array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
