@@ -12,13 +12,13 @@ from gp_acq._ax import register_with_ax
 from gp_acq.acquisition.alc import ALC
 from gp_acq.acquisition.alm import ALM
 from gp_acq.acquisition.exact_imse import ExactIMSE
-from gp_acq.acquisition.hsgp_bounds import hsgp_error_bounds
 from gp_acq.acquisition.hsgp_imse import HSGPIMSE
 from gp_acq.acquisition.imse import IMSE
 from gp_acq.acquisition.mice import MICE, MutualInformation
 from gp_acq.campaign.precision import PrecisionCampaign
 from gp_acq.campaign.sequential import Campaign
 from gp_acq.domains import Box, Normal, Pool, Region
+from gp_acq.integration.hsgp.bounds import hsgp_error_bounds
 from gp_acq.models.fit import fit_model
 from gp_acq.models.gradient import GradientEnhancedGP
 from gp_acq.optim.allocate import allocate

@@ -1,7 +1,9 @@
 """The criteria in Ax: BoTorch input constructors, which need no Ax, and Ax's storage."""
 
+import inspect
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -20,9 +22,8 @@ from gp_acq.acquisition.exact_imse import ExactIMSE
 from gp_acq.acquisition.hsgp_imse import HSGPIMSE
 from gp_acq.acquisition.imse import IMSE
 from gp_acq.acquisition.mice import MICE, MutualInformation
-from gp_acq.covariance import read_runs
-from gp_acq.covariance.emulator import Runs
-from gp_acq.domains import Box, Domain, Pool, distinct
+from gp_acq.covariance import Snapshot
+from gp_acq.domains import Box, Domain, Region
 from gp_acq.optim.criteria import draw_grid
 
 # Each criterion, and its argument that says where accuracy matters.
@@ -77,45 +78,108 @@ def _construct_inputs(
     if argument is None or argument in options or "mc_points" in options:
         return {"model": model, **options}
 
-    runs = read_runs(model)
+    snapshot = Snapshot(model)
+    domain: Domain = _box(snapshot, bounds, target_fidelities)
+    settings = _Settings(domain.bounds, snapshot, *_search_space(bounds))
+    if criterion in (HSGPIMSE, ExactIMSE) and settings.groups:
+        warnings.warn(
+            f"{criterion.__name__} averages over a box, most of which is no valid setting of an "
+            "unordered choice, so its trials may pile up. Use IMSE.",
+            BotorchWarning,
+            stacklevel=2,
+        )
+    if settings.restricts and criterion not in (HSGPIMSE, ExactIMSE):
+        domain = settings
     if argument == "domain":
-        domain = _search_space(runs, bounds, target_fidelities, options.get("seed"))
         return {"model": model, "domain": domain, **options}
     size, seed = options.pop("num_points", None), resolve_seed(options.pop("seed", None))
-    domain = _search_space(runs, bounds, target_fidelities, seed)
     if argument == "grid":
-        taken = runs.taken(domain.dim, options.get("X_pending"))
-        points = draw_grid(domain, taken, 300 if size is None else size, seed)
+        taken = snapshot.taken(domain.dim, snapshot.pending(options.get("X_pending")))
+        points = draw_grid(domain, taken, size, seed)
     else:
         points = domain.sample(1024 if size is None else as_count(size, "num_points"), seed)
     return {"model": model, argument: points, **options}
 
 
-def _search_space(
-    runs: Runs, bounds: Any, fidelities: dict[int, float] | None, seed: int | None
-) -> Domain:
-    """The box of Ax's `d` pairs, at the target fidelities, with whole categories and tasks."""
-    pairs = as_tensor([] if bounds is None else bounds, "bounds", like=runs.like).clone()
+def _box(snapshot: Snapshot, bounds: Any, fidelities: dict[int, float] | None) -> Box:
+    """The box of Ax's `d` pairs, at the target fidelities."""
+    pairs = as_tensor([] if bounds is None else bounds, "bounds", like=snapshot.like).clone()
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(f"bounds must be one (lower, upper) pair for each input, not {bounds}.")
-    runs.check_width(len(pairs), "bounds")
+    snapshot.check_width(len(pairs), "bounds")
     for column, target in (fidelities or {}).items():
         pairs[column] = target
-    box = Box(pairs.T)
-    if not runs.discrete or runs.X is None or box.dim < runs.X.shape[1]:
-        return box
-    points = box.sample(2048, seed)
-    unit = box.to_unit(points)
-    for column in runs.discrete:
-        levels = _levels(runs, column, *pairs[column].tolist())
-        points[:, column] = levels[(unit[:, column] * len(levels)).long()]
-    return Pool(distinct(points))
+    return Box(pairs.T)
 
 
-def _levels(runs: Runs, column: int, lower: float, upper: float) -> Tensor:
-    if column == runs.task_column:
-        return runs.like.new_tensor(runs.output_tasks)
-    return torch.arange(lower, upper + 1, dtype=runs.like.dtype, device=runs.like.device)
+def _search_space(bounds: Any) -> tuple[Any, Any]:
+    """Ax's `SearchSpaceDigest` with these very `bounds`, and its parameter constraints A x ≤ b.
+
+    Ax hands a constructor the bounds alone, and no hook gives more. The runs cannot tell integers
+    from floats that happen to be whole, so the rest is read from the arguments of Ax's own call.
+    """
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if {"search_space_digest", "torch_opt_config"} <= set(frame.f_code.co_varnames):
+            digest, config = (
+                frame.f_locals.get(n) for n in ("search_space_digest", "torch_opt_config")
+            )
+            if getattr(digest, "bounds", None) is bounds:
+                return digest, getattr(config, "linear_constraints", None)
+    return None, None
+
+
+class _Settings(Domain):
+    """The uniform measure on the valid settings in a box.
+
+    Attributes:
+        levels: The values of each integer, ordered choice, category or task.
+        groups: The one-hot columns of each unordered choice.
+    """
+
+    def __init__(self, bounds: Tensor, snapshot: Snapshot, digest: Any, limits: Any) -> None:
+        self.bounds, self.limits, pairs = bounds, limits, bounds.T.tolist()
+        levels: dict[int, Any] = {}
+        if snapshot.X is not None and self.dim == snapshot.X.shape[1]:
+            levels = {
+                i: range(round(pairs[i][0]), round(pairs[i][1]) + 1) for i in snapshot.discrete
+            }
+        groups: dict[str, list[int]] = {}
+        if digest is not None:
+            levels |= digest.discrete_choices
+            for column, name in enumerate(digest.feature_names):
+                if "_OH_PARAM_" in name:
+                    groups.setdefault(name.rpartition("_OH_PARAM_")[0], []).append(column)
+        levels = {i: values for i, values in levels.items() if pairs[i][0] < pairs[i][1]}
+        if snapshot.task_column in snapshot.discrete and snapshot.task_column in levels:
+            levels[snapshot.task_column] = snapshot.output_tasks
+        self.levels = {i: bounds.new_tensor(list(values)) for i, values in levels.items()}
+        self.groups, self.restricts = list(groups.values()), bool(levels or groups or limits)
+
+    @property
+    def continuous(self) -> list[bool]:
+        discrete = {*self.levels, *(i for group in self.groups for i in group)}
+        return [varies and i not in discrete for i, varies in enumerate(super().continuous)]
+
+    def sample(self, n: int, seed: int | None = None) -> Tensor:
+        cube = torch.stack([torch.zeros_like(self.bounds[0]), torch.ones_like(self.bounds[0])])
+        if self.limits is not None:
+            with suppress(ValueError):  # They leave a sliver, for which the box must stand.
+                return self._settings(Region(cube, self._obeys).sample(n, seed))
+        return self._settings(Box(cube).sample(n, seed))
+
+    def _settings(self, U: Tensor) -> Tensor:
+        X = self.from_unit(U)
+        for column, values in self.levels.items():
+            X[:, column] = values[(U[:, column] * len(values)).long().clamp_max(len(values) - 1)]
+        for group in self.groups:
+            chosen = (U[:, group[0]] * len(group)).long().clamp_max(len(group) - 1)
+            X[:, group] = torch.nn.functional.one_hot(chosen, len(group)).to(X)
+        return X
+
+    def _obeys(self, U: Tensor) -> Tensor:
+        A, b = (part.to(U) for part in self.limits)
+        return (self._settings(U) @ A.T <= b.flatten()).all(-1)
 
 
 # Not BoTorch's decorator: it rejects the options that a constructor does not list by name.

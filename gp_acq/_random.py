@@ -1,10 +1,10 @@
 """Randomness that repeats with a seed and leaves the global generator alone."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.quasirandom import SobolEngine
 
 from gp_acq._checks import as_count
@@ -32,9 +32,10 @@ def sobol(n: int, dim: int, seed: int | None, like: Tensor) -> Tensor:
     return points.to(like)
 
 
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seed the global CPU generator for code that knows no other, and restore it afterwards."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        yield
+class NoDraws(TorchFunctionMode):
+    """Gives zeros for `randn_like`, in this thread alone, so the global generator is not used."""
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        return (torch.zeros_like if func is torch.randn_like else func)(*args, **kwargs or {})

@@ -1,9 +1,10 @@
 """Working with other people's modules without changing them or depending on their settings."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import deepcopy
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from gpytorch import settings
@@ -11,6 +12,15 @@ from torch import Tensor
 from torch.nn import Module
 
 M = TypeVar("M", bound=Module)
+
+_SHORTCUTS = (
+    settings.fast_pred_samples,
+    settings.fast_computations.covar_root_decomposition,
+    settings.fast_computations.log_prob,
+    settings.fast_computations.solves,
+    settings.skip_posterior_variances,
+    settings.prior_mode,
+)
 
 
 def frozen_copy(module: M, dtype: torch.dtype) -> M:
@@ -33,15 +43,32 @@ def on_device(device: torch.device) -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def exact_posteriors() -> Iterator[None]:
-    """Turn off each of GPyTorch's approximations and shortcuts, whatever the user has set."""
-    with (
-        settings.fast_pred_var(False),
-        settings.fast_pred_samples(False),
-        settings.fast_computations(False, False, False),
-        settings.skip_posterior_variances(False),
-        settings.prior_mode(False),
-        settings.lazily_evaluate_kernels(True),
-        settings.debug(False),  # It warns when asked about the training inputs.
-    ):
+def constant() -> Iterator[None]:
+    """Compute tensors that have no graph, but that may enter one later. Also a decorator."""
+    with torch.inference_mode(False), torch.no_grad():
         yield
+
+
+@contextmanager
+def exact_posteriors() -> Iterator[None]:
+    """Turn off the approximations and shortcuts that the user has on, for this thread alone."""
+    flags = {flag: _OffHere(flag.on()) for flag in _SHORTCUTS if flag.on()}
+    for flag, state in flags.items():
+        flag._set_state(state)
+    try:
+        yield
+    finally:
+        for flag, state in flags.items():
+            state.thread = None
+            if flag._state is state:  # Otherwise another thread has set it since.
+                flag._set_state(state.elsewhere)
+
+
+class _OffHere:
+    """The state of a setting. GPyTorch's are process-wide, but each thread tests them for truth."""
+
+    def __init__(self, elsewhere: Any) -> None:
+        self.elsewhere, self.thread = elsewhere, cast(int | None, threading.get_ident())
+
+    def __bool__(self) -> bool:
+        return threading.get_ident() != self.thread and bool(self.elsewhere)

@@ -190,6 +190,9 @@ def test_trials_obey_parameter_constraints():
     client = make_client(gp_acq.IMSE, limits=["a + 5 * b <= 0"])
     run(client, 8)
     assert all(trial["a"] + 5 * trial["b"] <= 1e-6 for trial in run(client, 2))  # SLSQP's slack.
+    Z = last_criterion(client).mc_points  # A triangle, whose centroid is at a = 15.
+    assert (Z[:, 0] + 5 * Z[:, 1] <= 0).all()
+    assert Z[:, 0].mean().item() == pytest.approx(15, abs=0.1)
 
 
 def test_outcome_constraints_are_not_dropped_in_silence():
@@ -223,6 +226,45 @@ def test_integer_choice_and_log_parameters(criterion):
     acqf = last_criterion(client)
     points = acqf.mc_points if criterion is gp_acq.IMSE else acqf.grid
     assert points[:, 0].median().item() == pytest.approx(-3, abs=0.05)  # Uniform in the logarithm.
+    assert points[:, 1].unique().tolist() == [2, 3, 4]
+    assert points[:, 2:].unique(dim=0).tolist() == [[0, 0, 1], [0, 1, 0], [1, 0, 0]]
+
+
+def test_ordered_choices_and_flags_are_averaged_over_their_values_and_whole_floats_are_not():
+    ax = pytest.importorskip("ax")
+    parameters = [
+        ax.RangeParameterConfig("a", (0, 4), "float"),
+        ax.ChoiceParameterConfig("mesh", [1.0, 1.5, 4.0], "float", is_ordered=True),
+        ax.ChoiceParameterConfig("wet", [False, True], "bool", is_ordered=False),
+    ]
+    client = make_client(gp_acq.ALC, parameters, seed=0)
+    for i in range(8):
+        trial = {"a": float(i % 5), "mesh": [1.0, 1.5, 4.0][i % 3], "wet": i > 3}
+        client.complete_trial(client.attach_trial(trial), {"f": math.sin(i)})
+    for _ in range(9):  # Attached trials may not count towards the start.
+        run(client, 1, lambda p: {"f": p["a"]})
+    acqf = last_criterion(client)
+    assert [len(column.unique()) for column in acqf.mc_points.T] == [1024, 3, 2]
+    assert torch.isin(acqf.mc_points[:, 1:], acqf.snapshot.X[:, 1:]).all()
+
+
+def test_an_unordered_choice_does_not_pile_trials_on_the_centre():
+    ax = pytest.importorskip("ax")
+    parameters = [ax.RangeParameterConfig(name, (0, 1), "float") for name in "ab"]
+    parameters.append(ax.ChoiceParameterConfig("m", list("pqrs"), "str", is_ordered=False))
+
+    def simulator(p):
+        return {
+            "f": math.sin(5 * p["a"]) * math.cos(3 * p["b"]) + "pqrs".index(p["m"]) * p["a"] / 2
+        }
+
+    client = make_client(gp_acq.IMSE, parameters, num_points=256)
+    run(client, 8, simulator)
+    assert as_points(client.get_next_trials(6).values()).std(0).max() > 0.15  # Uniform has 0.29.
+    client = make_client(gp_acq.ExactIMSE, parameters)
+    run(client, 8, simulator)
+    with pytest.warns(BotorchWarning, match="no valid setting"):
+        client.get_next_trials(1)
 
 
 LOAD = """

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from gpytorch.kernels import RBFKernel
 from torch.testing import assert_close
 
-from gp_acq import Box, Normal, Pool, Region
-from gp_acq.domains import among, distinct
-from tests.examples import BOUNDS, points, unit
+from gp_acq import Box, Campaign, Normal, Pool, Region, make_criterion, suggest
+from gp_acq.domains import Domain, among, distinct
+from tests.examples import BOUNDS, gp, outcomes, points, unit
 
 
 def ring(X):
@@ -79,3 +80,54 @@ def test_rows_match_through_rounding_but_neighbours_do_not():
 def test_bad_domains_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+class Stairs(Domain):
+    """A new domain, whole: a triangle in which the second input takes multiples of 1/4."""
+
+    stored_fields = ("bounds",)
+
+    def __init__(self, bounds):
+        self.bounds = bounds
+
+    continuous = (True, False)
+
+    def snap(self, X):
+        return torch.stack([X[..., 0], (4 * X[..., 1]).round() / 4], -1)
+
+    def contains(self, X):
+        return super().contains(X) & (X.sum(-1) <= 1) & (self.snap(X) == X).all(-1)
+
+    def sample(self, n, seed=None):
+        X = self.snap(Box(self.bounds).sample(4 * n + 16, seed))
+        return X[self.contains(X)][:n]
+
+
+@pytest.mark.parametrize("criterion", ["imse", "alm", "mice"])
+def test_a_new_domain_is_searched_and_stored_with_no_other_change(criterion, tmp_path):
+    domain, path = Stairs(unit(2)), tmp_path / "stairs.json"
+    with Campaign(domain, criterion=criterion, path=path, n_init=4, seed=0) as campaign:
+        campaign.run(outcomes, 7, progress=False)
+    campaign = Campaign.load(path)
+    campaign.run(outcomes, 10, q=3, progress=False)
+    assert type(campaign.domain) is Stairs
+    assert domain.contains(campaign.X).all()
+    assert torch.pdist(campaign.X).min() > 0.02
+
+
+def test_a_box_that_a_subclass_cuts_is_not_integrated_or_searched_whole():
+    class Left(Box):
+        def contains(self, X):
+            return super().contains(X) & (X[..., 0] < 0.3)
+
+        def sample(self, n, seed=None):
+            return super().sample(n, seed) * torch.tensor([0.3, 1.0])
+
+    model = gp(3, kernel=RBFKernel(), bounds=unit(2))
+    assert make_criterion(model, Left(unit(2))).mc_points[:, 0].max() < 0.31
+    assert (suggest(model, Left(unit(2)), 3, criterion="alm", seed=0)[:, 0] < 0.3).all()
+
+
+def test_a_pool_snaps_to_its_nearest_point():
+    pool = Pool([[0.0, 0.0], [1.0, 100.0]])
+    assert pool.snap(torch.tensor([[0.9, 40.0], [0.1, 60.0]])).tolist() == [[1, 100], [0, 0]]

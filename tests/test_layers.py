@@ -1,5 +1,6 @@
 """A part of the package imports only from the parts before it."""
 
+import ast
 import re
 import subprocess
 import sys
@@ -8,11 +9,12 @@ from pathlib import Path
 import gp_acq
 
 LAYERS = [
-    {"_checks", "_linalg", "_random", "_torch"},
+    {"_checks", "_linalg", "_random", "_threads", "_torch"},
     {"domains", "information", "problems"},
     {"kernels"},
     {"models"},
     {"covariance"},
+    {"integration"},
     {"acquisition"},
     {"optim"},
     {"diagnostics", "plots"},
@@ -33,3 +35,20 @@ def test_imports_point_one_way():
 def test_importing_needs_no_optional_package():
     code = "import sys, gp_acq; print({'ax', 'distributed', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_only_domains_ask_for_a_domains_type():
+    for path in Path(gp_acq.__file__).parent.rglob("*.py"):
+        asks = re.findall(
+            r"isinstance\([^)]*\b(?:Box|Normal|Region|Pool)\b", path.read_text("utf-8")
+        )
+        assert not asks, path
+
+
+def test_an_underscore_marks_what_is_private_to_its_holder():
+    root = Path(gp_acq.__file__).parent
+    assert not [path for path in root.glob("*/**/_[a-z]*") if "__pycache__" not in path.parts]
+    for path in root.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("gp_acq."):
+                assert not any(name.name.startswith("_") for name in node.names), path

@@ -1,11 +1,15 @@
 """Active learning Cohn."""
 
+from collections.abc import Callable
 from typing import Any
 
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
 from gp_acq.acquisition.imse import IMSE
+from gp_acq.covariance import Snapshot
+from gp_acq.covariance.component import NoiseLike
 
 
 class ALC(IMSE):
@@ -17,20 +21,44 @@ class ALC(IMSE):
     Args:
         model: A BoTorch model with a Gaussian posterior.
         reference_points: The `M x d` points at which accuracy matters.
-        **keywords: `weights` for those points, and `X_pending`, `noise`, `trend`,
-            `posterior_transform` and `log`, as in `IMSE`.
+        weights: `M` weights for those points.
+        domain: A domain from which to draw them instead. This and the keywords after it are as in
+            `IMSE`.
     """
 
     _points_name = "reference_points"
 
-    def __init__(self, model: Model, reference_points: Tensor, **keywords: Any) -> None:
-        if reference_points is None:
+    def __init__(
+        self,
+        model: Model | Snapshot,
+        reference_points: Tensor | None = None,
+        *,
+        weights: Tensor | None = None,
+        domain: Any = None,
+        num_points: int | None = None,
+        seed: int | None = None,
+        importance: Callable[[Tensor], Any] | None = None,
+        q: int = 1,
+        X_pending: Tensor | None = None,
+        noise: NoiseLike = None,
+        trend: str | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        log: bool = True,
+    ) -> None:
+        if reference_points is None and domain is None:
             raise ValueError("ALC needs reference_points: the M x d points where accuracy matters.")
-        super().__init__(model, reference_points, **keywords)
-
-    @classmethod
-    def _drawn(cls, model: Model, **keywords: Any) -> "ALC":
-        """ALC with its reference points drawn from a `domain`, as `IMSE` draws them."""
-        new = cls.__new__(cls)
-        IMSE.__init__(new, model, **keywords)
-        return new
+        super().__init__(
+            model,
+            reference_points,
+            weights=weights,
+            domain=domain,
+            num_points=num_points,
+            seed=seed,
+            importance=importance,
+            q=q,
+            X_pending=X_pending,
+            noise=noise,
+            trend=trend,
+            posterior_transform=posterior_transform,
+            log=log,
+        )

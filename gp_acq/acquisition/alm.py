@@ -1,16 +1,17 @@
 """Active learning MacKay."""
 
 from functools import partial
-from typing import Any
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
 from gp_acq._linalg import cholesky
-from gp_acq.acquisition.base import Criterion, Greedy, Score
-from gp_acq.covariance.component import Component, read_out
-from gp_acq.covariance.pool import PoolCovariance
+from gp_acq.acquisition.base import Criterion, Score
+from gp_acq.covariance import Snapshot
+from gp_acq.covariance.component import Component, NoiseLike, read_out
+from gp_acq.covariance.pool import Greedy, PoolCovariance
 
 
 class ALM(Criterion):
@@ -24,12 +25,22 @@ class ALM(Criterion):
 
     Args:
         model: A BoTorch model with a Gaussian posterior.
-        X_pending: `k x d` runs under way.
-        **keywords: `noise`, `trend`, `posterior_transform` and `log`, as in `IMSE`.
+        X_pending: `k x d` runs under way. This and the keywords after it are as in `IMSE`.
     """
 
-    def __init__(self, model: Model, *, X_pending: Tensor | None = None, **keywords: Any) -> None:
-        super().__init__(model, **keywords)
+    def __init__(
+        self,
+        model: Model | Snapshot,
+        *,
+        X_pending: Tensor | None = None,
+        noise: NoiseLike = None,
+        trend: str | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        log: bool = True,
+    ) -> None:
+        super().__init__(
+            model, noise=noise, trend=trend, posterior_transform=posterior_transform, log=log
+        )
         self.set_X_pending(X_pending)
 
     def _score(self, index: int, component: Component, pending: Tensor | None) -> Score:

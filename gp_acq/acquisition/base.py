@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,15 +13,13 @@ from torch import Tensor
 
 from gp_acq._checks import as_tensor
 from gp_acq._linalg import BLOCK, blocks
-from gp_acq.covariance import read_model
+from gp_acq._torch import constant
+from gp_acq.covariance import Snapshot
 from gp_acq.covariance.component import Component, NoiseLike
-from gp_acq.covariance.emulator import Runs
+from gp_acq.covariance.pool import Greedy
 
 Score = Callable[[Tensor], Tensor]
 """Maps `b x q x d` points to the `b` logarithms of a criterion on one component."""
-
-Greedy = Generator[Tensor, int, None]
-"""Yields the logarithms at all candidates, and is sent the index of each pick in turn."""
 
 
 class Criterion(AcquisitionFunction):
@@ -29,7 +27,7 @@ class Criterion(AcquisitionFunction):
 
     It reads the model once, when it is built. After a refit, build a new criterion.
 
-    A subclass defines `_score`, and ends its constructor with `set_X_pending`.
+    A subclass defines `_score`, perhaps `_greedy`, and ends its constructor with `set_X_pending`.
 
     Args:
         model: A BoTorch model with a Gaussian posterior.
@@ -46,17 +44,17 @@ class Criterion(AcquisitionFunction):
 
     def __init__(
         self,
-        model: Model,
+        model: Model | Snapshot,
         *,
         noise: NoiseLike = None,
         trend: str | None = None,
         posterior_transform: PosteriorTransform | None = None,
         log: bool = True,
-        _reading: tuple[Runs, list[Component]] | None = None,
     ) -> None:
-        super().__init__(model)
-        self._runs, self._components = _reading or read_model(
-            model, noise=noise, trend=trend, posterior_transform=posterior_transform
+        self.snapshot = snapshot = Snapshot.of(model)
+        super().__init__(snapshot.model)
+        self._components = snapshot.components(
+            noise=noise, trend=trend, posterior_transform=posterior_transform
         )
         self.posterior_transform, self._trend, self._log = posterior_transform, trend, log
 
@@ -77,12 +75,12 @@ class Criterion(AcquisitionFunction):
     def X_pending(self, X_pending: Tensor | None) -> None:
         self.set_X_pending(X_pending)
 
+    @constant()
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Replace the runs under way by these `k x d` points, or by none."""
-        pending = self._runs.pending(X_pending)
-        with torch.no_grad():
-            given = [component.given(pending) for component in self._components]
-            scores = [self._score(i, component, pending) for i, component in enumerate(given)]
+        pending = self.snapshot.pending(X_pending)
+        given = [component.given(pending) for component in self._components]
+        scores = [self._score(i, component, pending) for i, component in enumerate(given)]
         self._pending, self._given, self._scores = pending, given, scores
         if pending is not None:  # BoTorch joins these with its own points, so keep their dtype.
             pending = pending.to(X_pending) if isinstance(X_pending, Tensor) else pending
@@ -90,15 +88,38 @@ class Criterion(AcquisitionFunction):
 
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x d` points as `batch` designs of q joint runs each."""
-        X = as_tensor(X, "X", like=self._runs.like)
+        X = as_tensor(X, "X", like=self.snapshot.like)
         if X.ndim < 2 or X.shape[-2] == 0:
             raise ValueError(f"X must have shape batch x q x d, but has shape {tuple(X.shape)}.")
-        self._runs.check_width(X.shape[-1], "X")
+        self.snapshot.check_width(X.shape[-1], "X")
         if X.ndim == 2:
             value = self._log_value_of_one(X)
         else:
             value = self._log_value(X.flatten(0, -3)).reshape(X.shape[:-2])
-        return (value if self._log else value.exp()).to(self._runs.dtype)
+        return (value if self._log else value.exp()).to(self.snapshot.dtype)
+
+    def objective(self, X: Tensor) -> Tensor:
+        """What a search maximizes at `b x q x d` points: the logarithm, in the working dtype."""
+        if type(self).forward is not Criterion.forward:
+            return torch.cat([self(block) for block in X.split(512)])
+        return self._log_value(X.to(self.snapshot.like))
+
+    def greedy(self, candidates: Tensor) -> Greedy | None:
+        """The objective at `N x d` candidates, by rank-one updates after each pick, if it can."""
+        candidates = self.snapshot.points(candidates, "candidates")
+        if type(self).forward is not Criterion.forward or any(
+            component.covariance.rows(candidates) > 1 for component in self._given
+        ):
+            return None
+        found = (self._greedy(i, component, candidates) for i, component in enumerate(self._given))
+        updates = [update for update in found if update is not None]
+        return self._in_step(updates) if updates else None
+
+    def _in_step(self, updates: list[Greedy]) -> Greedy:
+        logs = [next(update) for update in updates]
+        while True:
+            pick = yield self._total(logs)
+            logs = [update.send(pick) for update in updates]
 
     def _log_value_of_one(self, X: Tensor) -> Tensor:
         """The logarithm for a single `q x d` design, with shape 1."""
@@ -126,7 +147,7 @@ class Criterion(AcquisitionFunction):
         return terms[0] if len(terms) == 1 else torch.stack(terms).logsumexp(0)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> "Criterion":
-        if fn(self._runs.like).device != self._runs.like.device:
+        if fn(self.snapshot.like).device != self.snapshot.like.device:
             raise ValueError(
                 "A criterion cannot change device. Move the model, and build it again."
             )

@@ -1,34 +1,18 @@
 """IMSE where the integral is analytic."""
 
-from functools import partial
 from typing import Any
 
-import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
-from gpytorch.kernels import MaternKernel, RBFKernel
 from torch import Tensor
 
-from gp_acq.acquisition.closed.criterion import ClosedIMSE
-from gp_acq.acquisition.closed.forms import AxisForm, Form
-from gp_acq.acquisition.closed.integrals import (
-    AxisIntegral,
-    FeatureIntegral,
-    GaussianOnBox,
-    GaussianOnNormal,
-    MaternOnBox,
-    MehlerOnNormal,
-)
-from gp_acq.acquisition.closed.mercer import mercer_form
-from gp_acq.acquisition.closed.probes import Checked, Probes
-from gp_acq.acquisition.closed.setting import NoClosedForm, Setting
-from gp_acq.domains import Box, Normal
-from gp_acq.kernels.composition import Factor, has_formula_of
-from gp_acq.kernels.matern import GeneralMaternKernel
-from gp_acq.kernels.mehler import MehlerKernel
-from gp_acq.kernels.mercer import MercerKernel
+from gp_acq.acquisition.imse import IMSE
+from gp_acq.covariance import Snapshot
+from gp_acq.covariance.component import NoiseLike
+from gp_acq.integration.exact import Exact
 
 
-class ExactIMSE(ClosedIMSE):
+class ExactIMSE(IMSE):
     """The fall in mean posterior variance that a batch brings, by an analytic integral.
 
         gain(X) = trace[(c(X, X) + N)⁻¹ G],    G_ij = ∫ c(x_i, z) c(z, x_j) dμ(z)
@@ -53,64 +37,36 @@ class ExactIMSE(ClosedIMSE):
         domain: A `Box`, its `2 x d` bounds, or a `Normal`.
         rtol: The rounding error allowed, relative to the largest gain.
         bounds: `2 x d` bounds of the candidates, if they reach outside `domain`.
-        X_pending: `k x d` runs under way.
-        **keywords: `noise`, `trend`, `posterior_transform` and `log`, as in `IMSE`.
+        q: How many runs it will place. It refuses unless it stays accurate for them all.
+        warn: Whether to warn when the sample average stands in.
+        X_pending: `k x d` runs under way. This and the keywords after it are as in `IMSE`.
     """
-
-    _domains = (Box, Normal)
 
     def __init__(
         self,
-        model: Model,
+        model: Model | Snapshot,
         domain: Any,
         *,
         rtol: float = 1e-3,
         bounds: Any = None,
+        q: int = 1,
+        warn: bool = True,
         X_pending: Tensor | None = None,
-        **keywords: Any,
+        noise: NoiseLike = None,
+        trend: str | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        log: bool = True,
     ) -> None:
-        super().__init__(model, domain, rtol, bounds, **keywords)
-        self._start(X_pending)
-
-    def _check(self, setting: Setting, probes: Probes, earlier: Checked | None) -> Checked:
-        form = _form(setting, probes) if earlier is None else earlier.form
-        form = form.extended(probes.anchors[form.count :])
-        G = form.gram(probes.x, probes.a)
-        return Checked(form, probes.rounding(form, G, self.rtol), probes.largest(G))
-
-
-def _form(setting: Setting, probes: Probes) -> Form:
-    if len(setting.factors) == 1 and has_formula_of(setting.factors[0].kernel, MercerKernel):
-        return mercer_form(setting, probes)
-    # All the RBF axes go in one integral, which saves operations in the optimizer's loop.
-    gaussian = [
-        factor
-        for factor in setting.factors
-        if has_formula_of(factor.kernel, RBFKernel) and setting.spread[factor.dims[0]] > 0
-    ]
-    integrals = [_integral(factor, setting) for factor in setting.factors if factor not in gaussian]
-    if gaussian:
-        dims = [factor.dims[0] for factor in gaussian]
-        lengthscale = torch.cat([factor.kernel.lengthscale.flatten() for factor in gaussian])
-        kind = GaussianOnNormal if setting.normal else GaussianOnBox
-        integrals.append(kind(dims, lengthscale, setting.centre[dims], setting.spread[dims]))
-    return AxisForm(integrals, setting)
-
-
-def _integral(factor: Factor, setting: Setting) -> AxisIntegral:
-    kernel, dims = factor.kernel, list(factor.dims)
-    centre, spread = setting.centre[dims], setting.spread[dims]
-    if len(dims) == 1 and spread == 0:  # The box fixes this input.
-        features = partial(factor.covariance, x2=centre[None])
-        return FeatureIntegral(dims, features, centre.new_tensor([[1, 0]]))
-    if setting.normal and has_formula_of(kernel, MehlerKernel):
-        return MehlerOnNormal(dims, kernel.decay.flatten().expand_as(centre), centre, spread)
-    matern = has_formula_of(kernel, MaternKernel) or has_formula_of(kernel, GeneralMaternKernel)
-    if matern and len(dims) == 1 and not setting.normal and kernel.nu % 1 == 0.5 and kernel.nu < 8:
-        return MaternOnBox(dims, kernel.nu, kernel.lengthscale.flatten(), centre, spread)
-    raise NoClosedForm(
-        f"No analytic integral is known for this {type(kernel).__name__} of {len(dims)} inputs "
-        f"under a {'Normal' if setting.normal else 'Box'}. There is one for RBF, for products of "
-        "1-D Matérn kernels of half-integer ν under a Box, and for Mehler under a Normal. For a "
-        "stationary kernel under a Box use HSGPIMSE, and otherwise IMSE."
-    )
+        super().__init__(
+            model,
+            domain=domain,
+            integrator=Exact(rtol, warn),
+            bounds=bounds,
+            q=q,
+            X_pending=X_pending,
+            noise=noise,
+            trend=trend,
+            posterior_transform=posterior_transform,
+            log=log,
+        )
+        self.rtol = float(rtol)

@@ -1,8 +1,9 @@
-"""IMSE by sample average."""
+"""The integrated mean squared error."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -10,18 +11,15 @@ from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from gp_acq._checks import as_count, as_weights
-from gp_acq._linalg import safe_log
-from gp_acq._random import resolve_seed
-from gp_acq.acquisition.base import Criterion, Greedy, Score
-from gp_acq.acquisition.integrated import gain_from_root
-from gp_acq.covariance.component import Component
-from gp_acq.covariance.pool import PoolCovariance
-from gp_acq.covariance.targets import Targets
-from gp_acq.domains import Domain, Pool
-
-_MANY = 16_384
-_MAX_FEATURES = 2**28  # The default points' features take at most 2 GiB.
+from gp_acq._checks import as_count, as_tensor
+from gp_acq._torch import constant
+from gp_acq.acquisition.base import Criterion, Score
+from gp_acq.covariance import Snapshot
+from gp_acq.covariance.component import Component, NoiseLike
+from gp_acq.covariance.pool import Greedy
+from gp_acq.domains import Domain, Pool, as_domain
+from gp_acq.integration.base import Importance, Integral, Integrator, Measure
+from gp_acq.integration.sample import Sample
 
 
 class IMSE(Criterion):
@@ -45,14 +43,25 @@ class IMSE(Criterion):
             least 8 for each run. It rises to as many as 16,384 if the posterior's correlations are
             short. A `Pool` of up to 16,384 rows is used whole.
         seed: Seeds the points drawn.
-        **keywords: Shared by all criteria. `noise` is the noise variance of a new run, as a
-            number or a function of X, and defaults to the model's. `trend="constant"` or
-            `"linear"` adds the variance of universal kriging. `log=False` gives the plain gain.
+        importance: A function from `n x d` points to `n` or `n x m` factors on their weights,
+            for how much each output's variance counts there.
+        integrator: Another way to integrate over the `domain`. `make_criterion` chooses one.
+        bounds: `2 x d` bounds of the candidates, if they reach outside `domain`.
+        q: How many runs it will place. More runs need a finer integral.
+        noise: The noise variance of a new run, in the outcome's units: a number, one for each
+            output, or a function of `n x d` points. The default is the model's.
+        trend: `"constant"` or `"linear"` adds the variance of universal kriging.
+        log: Whether to return the logarithm, or else the plain gain.
     """
 
+    mc_points: Tensor | None
+    weights: Tensor | None
+    _points_name = "mc_points"
+
+    @constant()
     def __init__(
         self,
-        model: Model,
+        model: Model | Snapshot,
         mc_points: Tensor | None = None,
         sampler: MCSampler | None = None,
         posterior_transform: PosteriorTransform | None = None,
@@ -62,109 +71,92 @@ class IMSE(Criterion):
         weights: Tensor | None = None,
         num_points: int | None = None,
         seed: int | None = None,
-        _planned: int = 0,
-        **keywords: Any,
+        importance: Callable[[Tensor], Any] | None = None,
+        integrator: Integrator | None = None,
+        bounds: Any = None,
+        q: int = 1,
+        noise: NoiseLike = None,
+        trend: str | None = None,
+        log: bool = True,
     ) -> None:
         if isinstance(mc_points, Domain):
             raise ValueError("Pass a domain by its keyword: IMSE(model, domain=...).")
         if (mc_points is None) == (domain is None):
-            raise ValueError("IMSE needs integration points: give either mc_points or a domain.")
+            raise ValueError(
+                f"{type(self).__name__} needs integration points: give either "
+                f"{self._points_name} or a domain."
+            )
         if (weights if mc_points is None else num_points) is not None:
             raise ValueError("weights go with mc_points, and num_points with a domain.")
-        super().__init__(model, posterior_transform=posterior_transform, **keywords)
+        if not isinstance(integrator, Integrator | None):
+            raise TypeError("For an integrator by name, call make_criterion(..., integrator=name).")
+        super().__init__(
+            model, noise=noise, trend=trend, posterior_transform=posterior_transform, log=log
+        )
+        snapshot = self.snapshot
         if mc_points is not None:
-            self._integrate(mc_points, weights)
-            self._warn_of_bounds()
-        elif num_points is not None:
-            self._integrate(
-                *self._runs.domain(domain).quadrature(as_count(num_points, "num_points"), seed)
-            )
-        else:
-            added = _planned + (0 if X_pending is None else len(X_pending))
-            self._draw(self._runs.domain(domain), added, resolve_seed(seed))
+            domain = Pool(snapshot.points(mc_points, self._points_name), weights)
+            num_points = len(domain.points)
+            self._warn_of_bounds(domain.points)
+        self.domain = domain = snapshot.domain(domain)
+        boxes = domain, domain if bounds is None else as_domain(bounds)
+        snapshot.check_width(boxes[1].dim, "bounds")
+        boxes = boxes if boxes[1].dim == domain.dim else (domain, domain)  # One names its task.
+        hull = torch.stack(
+            torch.cat([box.bounds.to(snapshot.like) for box in boxes]).aminmax(dim=0)
+        )
+        pending = snapshot.taken(domain.dim, snapshot.pending(X_pending), made=False)
+        weighting = self._importance(importance)
+        measure = Measure(snapshot, domain, weighting, hull, pending, as_count(q, "q"))
+        self._integrals = (integrator or Sample(num_points, seed))(self._components, measure)
+        self.mc_points, self.weights = self._integrals[0].rule
         self.set_X_pending(X_pending)
 
-    _points_name = "mc_points"
+    @property
+    def error(self) -> float:
+        """The integral's estimated error relative to the largest gain, for the worst output.
 
-    @torch.no_grad()
-    def _integrate(self, points: Tensor, weights: Tensor | None) -> None:
-        self.mc_points = self._runs.points(points, self._points_name)
-        self.weights = as_weights(weights, self.mc_points)
-        self._targets = [Targets(c, self.mc_points, self.weights) for c in self._components]
-        self._width = self._targets[0].sites.diagonal.numel()
+        It is NaN for a sample average, which is not checked.
+        """
+        errors = [cast(Integral, score).error for score in self._scores]
+        return torch.tensor(errors, dtype=torch.float64, device="cpu").max().item()
 
-    def _warn_of_bounds(self) -> None:
-        Z, X = self.mc_points, self._runs.X
+    @property
+    def _width(self) -> int:  # type: ignore[override]
+        return max(cast(Integral, score).width for score in self._scores)
+
+    def _importance(self, importance: Any) -> Importance | None:
+        if importance is None:
+            return None
+        if not callable(importance):
+            raise TypeError(f"importance must be a function of n x d points, not {importance!r}.")
+        return partial(_given_importance, importance, self.snapshot)
+
+    def _score(self, index: int, component: Component, pending: Tensor | None) -> Score:
+        return self._integrals[index].given(component, pending)
+
+    def _greedy(self, index: int, component: Component, candidates: Tensor) -> Greedy:
+        return cast(Integral, self._scores[index]).greedy(candidates)
+
+    def _warn_of_bounds(self, Z: Tensor) -> None:
+        X = self.snapshot.X
         if X is None or len(X) <= 2 or Z.shape != (2, X.shape[1]):
             return
         if ((Z[0] <= X) & (X <= Z[1])).all():
             message = f"{self._points_name} look like bounds. For a box, use IMSE(domain=...)."
-            warnings.warn(message, UserWarning, stacklevel=3)
-
-    def _draw(self, domain: Domain, added: int, seed: int) -> None:
-        """Enough points for the design, and enough that a run is correlated with several."""
-        pool = len(domain.points) if isinstance(domain, Pool) else None
-        if pool is not None and pool <= _MANY:
-            return self._integrate(*domain.quadrature(pool))
-        count = self._default_count(added)
-        self._integrate(*domain.quadrature(count, seed))
-        reach = self._reach(domain.sample(32, seed + 1).to(self.mc_points))
-        if count < _MANY and count * reach < 8:
-            while count < _MANY and count * reach < 8:
-                count *= 2
-            self._integrate(*domain.quadrature(count, seed))
-        if count * reach < 1:
-            warnings.warn(
-                f"The posterior's correlations are too short for {count} integration points, so "
-                "the gains are rough. Raise num_points, or use ALM, which then picks alike.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-
-    @torch.no_grad()
-    def _reach(self, probes: Tensor) -> float:
-        """The share of the measure that a run informs: ∫ c(x, z)² dμ(z) over c(x, x)².
-
-        Where it is below 1 / M, a search gains more by sitting on one of the M points.
-        """
-        shares = []
-        for targets in self._targets:
-            sites = targets.covariance.embed(probes)
-            # From `cross`, which leaves out the variance that FITC gives each run alone.
-            shared = targets.covariance.cross(sites, sites).diagonal()
-            variances = shared.reshape(len(probes), -1)[:, 0]
-            squares = targets(sites).square().sum(-1).reshape(len(probes), -1)[:, 0]
-            scale = targets.readout.square().sum(0).max()
-            shares.append(squares.sum() / (scale * variances.square().sum()))
-        return torch.stack(shares).nan_to_num(1.0).max().item()
-
-    def _default_count(self, added: int) -> int:
-        """The posterior varies between neighbouring runs, so the points must be much denser."""
-        features = max(component.covariance.size for component in self._components)
-        made = 0 if self._runs.X is None else len(self._runs.X)
-        # A sparse GP has fewer features than runs, and resolves no more than its features do.
-        count = max(1024, 1 << (8 * (min(made, features or made) + added) - 1).bit_length())
-        limit = _MAX_FEATURES // max(features, 1)
-        if count > 2 * limit:
-            warnings.warn(
-                f"This design calls for {count} integration points, but memory allows {limit}, so "
-                "the gains may be inaccurate. Set num_points, or use a sparse kernel.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-        return min(count, limit)
-
-    def _score(self, index: int, component: Component, pending: Tensor | None) -> Score:
-        return partial(_log_gain, component, self._targets[index].under(component.covariance))
-
-    def _greedy(self, index: int, component: Component, candidates: Tensor) -> Greedy:
-        targets = self._targets[index].under(component.covariance)
-        pool = PoolCovariance(component, candidates, targets)
-        while True:
-            pool.add((yield safe_log(pool.squares / pool.pivots)))
+            warnings.warn(message, UserWarning, stacklevel=4)
 
 
-def _log_gain(component: Component, targets: Targets, X: Tensor) -> Tensor:
-    sites = component.covariance.embed(X)
-    factor = component.covariance.noisy_factor(sites, component.noise(X))
-    return safe_log(gain_from_root(factor, targets(sites)))
+def _given_importance(
+    function: Callable[[Tensor], Any], snapshot: Snapshot, component: Component, Z: Tensor
+) -> Tensor:
+    values = as_tensor(function(Z.to(snapshot.dtype)), "importance", like=Z).detach()
+    shapes = [(len(Z),), (len(Z), 1)]
+    if len(component.outputs) == 1:  # Correlated outputs share one.
+        shapes.append((len(Z), snapshot.num_outputs))
+    if values.shape not in shapes or (values < 0).any():
+        raise ValueError(
+            f"importance must return numbers that are not negative, in shape {shapes[0]} or "
+            f"{shapes[-1]}, but has shape {tuple(values.shape)} and least {values.min():g}."
+        )
+    return values.reshape(len(Z), -1).expand(-1, snapshot.num_outputs)[:, component.outputs.start]

@@ -1,19 +1,21 @@
 """Mutual information on a grid, with and without Beck and Guillas's smoothing nugget."""
 
 from functools import partial
-from typing import Any
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
 from gp_acq._checks import as_number
 from gp_acq._linalg import blocks, nearest
-from gp_acq.acquisition.base import Criterion, Greedy, Score
-from gp_acq.covariance.component import Component, read_out
+from gp_acq._torch import constant
+from gp_acq.acquisition.base import Criterion, Score
+from gp_acq.covariance import Snapshot
+from gp_acq.covariance.component import Component, NoiseLike
 from gp_acq.covariance.grid import GridCovariance
-from gp_acq.covariance.pool import PoolCovariance
+from gp_acq.covariance.pool import Greedy, PoolCovariance
 from gp_acq.domains import Box, among, distinct
 
 MAX_GRID = 10_000
@@ -36,29 +38,33 @@ class MICE(Criterion):
         grid: `G x d` points, at most 10,000. Fewer fit for several outputs or members.
         nugget: The smoothing noise, relative to the prior variance. The noise of a new run takes
             its place where that is larger.
-        X_pending: `k x d` runs under way.
-        **keywords: `noise`, `trend`, `posterior_transform` and `log`, as in `IMSE`.
+        X_pending: `k x d` runs under way. This and the keywords after it are as in `IMSE`.
     """
 
+    @constant()
     def __init__(
         self,
-        model: Model,
+        model: Model | Snapshot,
         grid: Tensor,
         *,
         nugget: float = 1.0,
         X_pending: Tensor | None = None,
-        **keywords: Any,
+        noise: NoiseLike = None,
+        trend: str | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        log: bool = True,
     ) -> None:
         self.nugget = as_number(nugget, "nugget")
-        super().__init__(model, **keywords)
-        grid = distinct(self._runs.points(grid, "grid"))
+        super().__init__(
+            model, noise=noise, trend=trend, posterior_transform=posterior_transform, log=log
+        )
+        grid = distinct(self.snapshot.points(grid, "grid"))
         self._check_size(grid)
         self._box = Box(torch.stack([grid.amin(0), grid.amax(0)]))
-        self.grid = grid[~among(grid, self._runs.taken(grid.shape[1]), self._runs.dtype)]
+        self.grid = grid[~among(grid, self.snapshot.taken(grid.shape[1]), self.snapshot.dtype)]
         if len(self.grid) == 0:
             raise ValueError("Every point of the grid has been run already. Give a new grid.")
-        with torch.no_grad():
-            self._grids = [self._smooth(component) for component in self._components]
+        self._grids = [self._smooth(component) for component in self._components]
         self.set_X_pending(X_pending)
 
     def _check_size(self, grid: Tensor) -> None:
@@ -82,8 +88,8 @@ class MICE(Criterion):
         return GridCovariance(prior, self.grid, nugget, self._trend)
 
     def _rest(self, index: int, pending: Tensor | None) -> "_Rest":
-        taken = self._runs.taken(self.grid.shape[1], pending, made=False)
-        gone = among(self.grid, taken, self._runs.dtype)
+        taken = self.snapshot.taken(self.grid.shape[1], pending, made=False)
+        gone = among(self.grid, taken, self.snapshot.dtype)
         return _Rest(self._grids[index], self.grid, gone, self._box)
 
     def _score(self, index: int, component: Component, pending: Tensor | None) -> Score:
@@ -95,7 +101,7 @@ class MICE(Criterion):
             return self._log_value(X[None])
         total = X.new_zeros(1)
         for k in range(len(X)):
-            pending = torch.cat([self._runs.taken(X.shape[1], self._pending, made=False), X[:k]])
+            pending = torch.cat([self.snapshot.taken(X.shape[1], self._pending, made=False), X[:k]])
             scores = [
                 self._score(i, c.given(pending), pending) for i, c in enumerate(self._components)
             ]
@@ -104,7 +110,7 @@ class MICE(Criterion):
 
     def _greedy(self, index: int, component: Component, candidates: Tensor) -> Greedy:
         pool = PoolCovariance(component, candidates)
-        pending = self._runs.taken(candidates.shape[1], self._pending, made=False)
+        pending = self.snapshot.taken(candidates.shape[1], self._pending, made=False)
         while True:
             smoothed = self._rest(index, pending)(candidates)[:, 0, 0]
             pick = yield (pool.variance.maximum(pool.floor) / smoothed.maximum(pool.floor)).log()
@@ -121,11 +127,30 @@ class MutualInformation(MICE):
     Args:
         model: A BoTorch model with a Gaussian posterior, which exposes its kernel.
         grid: `G x d` points, at most 10,000.
-        **keywords: `X_pending`, `noise`, `trend`, `posterior_transform` and `log`, as in `IMSE`.
+        X_pending: `k x d` runs under way. This and the keywords after it are as in `IMSE`.
     """
 
-    def __init__(self, model: Model, grid: Tensor, **keywords: Any) -> None:
-        super().__init__(model, grid, nugget=0.0, **keywords)
+    def __init__(
+        self,
+        model: Model | Snapshot,
+        grid: Tensor,
+        *,
+        X_pending: Tensor | None = None,
+        noise: NoiseLike = None,
+        trend: str | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        log: bool = True,
+    ) -> None:
+        super().__init__(
+            model,
+            grid,
+            nugget=0.0,
+            X_pending=X_pending,
+            noise=noise,
+            trend=trend,
+            posterior_transform=posterior_transform,
+            log=log,
+        )
 
 
 class _Rest:
@@ -157,11 +182,10 @@ def _log_ratio(component: Component, rest: _Rest, X: Tensor) -> Tensor:
             f"Mutual information scores one run at a time, but q = {X.shape[-2]}. For a batch, "
             "use optimize_acqf(..., sequential=True), select or suggest."
         )
-    covariance, readout = component.covariance, component.targets(X)
+    covariance = component.covariance
     sites = covariance.embed(X)
-    floor = read_out(covariance.floor(sites), readout.square())
     posterior, smoothed = (
-        (readout @ c * readout).sum(-1).maximum(floor)
-        for c in (covariance.gram(sites), rest(X[:, 0]))
+        component.scored(X, gram, covariance.floor(sites))
+        for gram in (covariance.gram(sites), rest(X[:, 0]))
     )
     return (posterior / smoothed).sum(-1).log()

@@ -23,7 +23,7 @@ from gp_acq.campaign.ledger import ROUNDING
 from gp_acq.campaign.opening import open_ledger, read, restore
 from gp_acq.campaign.runs import Outcome, Run, Vector, as_array
 from gp_acq.campaign.start import space_filling, unused_rows
-from gp_acq.domains import Domain, Pool, as_domain
+from gp_acq.domains import Domain, as_domain
 
 
 class BaseCampaign(ABC):
@@ -215,7 +215,7 @@ class BaseCampaign(ABC):
                 return []
             if waiting := [run for run in ledger.having("pending") if run not in running]:
                 return waiting[:k]
-            if isinstance(self.domain, Pool):
+            if self.domain.points is not None:
                 k = min(k, len(unused_rows(self.domain, self._taken(), 0)))
             return self._ask(k) if k else []
 

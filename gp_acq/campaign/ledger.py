@@ -15,7 +15,7 @@ from torch import Tensor
 from gp_acq._checks import working_dtype
 from gp_acq.campaign.runs import Outcome, Run, Vector, check_alike
 from gp_acq.campaign.storage import CampaignFile, to_json
-from gp_acq.domains import Domain, Pool
+from gp_acq.domains import Domain
 
 ROUNDING = 0.01
 """Points count as one if no input differs by more than this share of its range."""
@@ -110,7 +110,7 @@ class Ledger:
                     continue
                 if (run := matches.get(row)) is None:
                     run, new_id = Run(new_id, "pending", x), new_id + 1
-                elif x != run.x and not isinstance(self.domain, Pool):
+                elif x != run.x and self.domain.points is None:
                     run = replace(run, x=x, asked=run.asked or run.x)
                 results.append(replace(run, **{"error": None, **outcome}))
             if timed and any(run.time is None for run in results):
@@ -162,7 +162,7 @@ class Ledger:
             return {rows[i]: runs[j] for i, j in pairs if near[i, j]}
 
         exact, rounded = np.zeros(len(points)), np.full(len(points), ROUNDING)
-        on_pool = isinstance(self.domain, Pool)
+        on_pool = self.domain.points is not None
         if on_pool:  # A row of the pool is itself, and not a rounding of its neighbour.
             X = torch.tensor(points, dtype=torch.float64, device="cpu")
             rounded[self.domain.contains(X).numpy()] = np.finfo(np.float32).eps

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 from gp_acq.campaign.ledger import Ledger
 from gp_acq.campaign.runs import Run, check_alike, is_numbers, parse_run
-from gp_acq.campaign.settings import conflicts, decode, encode, is_external, stored_tensor
+from gp_acq.campaign.settings import conflicts, decode, encode, is_external
 from gp_acq.campaign.storage import CampaignFile
 from gp_acq.domains import Region, as_domain
+from gp_acq.domains.base import stored_tensor
 
 _HISTORY = ("n", "loo_error", "fit_seconds", "ask_seconds", "run_seconds")
 

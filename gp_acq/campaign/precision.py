@@ -17,7 +17,7 @@ from gp_acq.campaign.emulator import trial_model
 from gp_acq.campaign.execution import Goal
 from gp_acq.campaign.runs import Outcome, Run, as_array, read_outcomes
 from gp_acq.campaign.start import unused_rows
-from gp_acq.domains import Pool, among
+from gp_acq.domains import among
 from gp_acq.optim.allocate import allocate
 from gp_acq.optim.precision.problem import as_information
 
@@ -200,7 +200,7 @@ class PrecisionCampaign(BaseCampaign):
         return torch.cat([start, candidates[order.to(start.device)]])[: len(times)], times
 
     def _candidates(self, taken: Tensor) -> Tensor:
-        if isinstance(self.domain, Pool):
+        if self.domain.points is not None:
             return unused_rows(self.domain, taken, 1)
         # Each point that is struck off makes room for the next of the same sequence.
         n = self._settings["n_candidates"]

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,8 +17,7 @@ from gp_acq.campaign.execution import Goal
 from gp_acq.campaign.ledger import ROUNDING
 from gp_acq.campaign.runs import Outcome, Run, read_outcomes
 from gp_acq.campaign.start import unused_rows
-from gp_acq.domains import Box, Domain, Pool, Region
-from gp_acq.optim.feasible import NoRoom
+from gp_acq.domains import Domain, Pool
 from gp_acq.optim.suggest import suggest
 
 
@@ -45,8 +43,7 @@ class Campaign(BaseCampaign):
             takes in every result regardless.
         **options: For `suggest`: `gamma`, `integrator`, and the criterion's own keywords. Two
             defaults differ from its own. `max_steps` is 3, unless `sequential` is false. On a `Box`
-            or `Region` with no `measure`, `gamma` is 0.5 wherever that leaves room. `None` turns
-            either off.
+            or `Region` with no `measure`, `gamma` is 0.5. `None` turns either off.
     """
 
     _kind = "Campaign"
@@ -121,7 +118,7 @@ class Campaign(BaseCampaign):
             progress: Whether to show a progress bar.
         """
         n = as_count(n, "n")
-        if isinstance(self.domain, Pool):
+        if self.domain.points is not None:
             unused_rows(self.domain, self.X, n - len(self.X))
 
         def count() -> int:
@@ -145,7 +142,7 @@ class Campaign(BaseCampaign):
         settings, model = self._settings, self._emulator.model
         pending = torch.cat([self._ledger.points(self._emulator.unseen()), start])
         X = self._suggest(model, settings, q - len(start), pending, seed)
-        if not isinstance(self.domain, Pool) and not self._clear_of_failures(X).all():
+        if self.domain.points is None and not self._clear_of_failures(X).all():
             # With noise, a pending point can be worth running again. Search among other points.
             points = self.domain.sample(max(1024, 8 * q), seed)
             if (clear := self._clear_of_failures(points)).sum() >= q:
@@ -161,11 +158,16 @@ class Campaign(BaseCampaign):
     ) -> Tensor:
         criterion = settings["criterion"]
         # A few steps from the best starts gave better emulators than the criterion's exact optimum.
-        defaults = {"max_steps": 3} if self._options.get("sequential", True) else {}
-        search = partial(
-            suggest,
+        joint = self._options.get("sequential") is False
+        defaults: dict[str, Any] = {} if joint else {"max_steps": 3}
+        domain = settings["domain"]
+        uniform = settings["measure"] is None and domain.bounded and domain.points is None
+        if uniform and isinstance(criterion, str):
+            # A model that overrates the smoothness pairs up its runs, and never learns better.
+            defaults["gamma"] = 0.5
+        return suggest(
             model,
-            settings["domain"],
+            domain,
             q,
             criterion=criterion(model) if callable(criterion) else criterion,
             measure=settings["measure"],
@@ -173,12 +175,6 @@ class Campaign(BaseCampaign):
             seed=seed,
             **defaults | self._options,
         )
-        uniform = settings["measure"] is None and isinstance(settings["domain"], Box | Region)
-        if uniform and isinstance(criterion, str) and "gamma" not in self._options:
-            # A model that overrates the smoothness pairs up its runs, and never learns better.
-            with suppress(NoRoom):
-                return search(gamma=0.5)
-        return search()
 
     def _clear_of_failures(self, X: Tensor) -> Any:
         return (self._ledger.distances(X.tolist(), self._ledger.having("failed")) > ROUNDING).all(1)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gp_acq.domains import Domain, Pool, among
+from gp_acq.domains import Domain, among
 
 
 def space_filling(domain: Domain, k: int, taken: Tensor, size: int, seed: int) -> Tensor:
@@ -15,7 +15,7 @@ def space_filling(domain: Domain, k: int, taken: Tensor, size: int, seed: int) -
     if k == 0:
         return taken[:0]
     candidates = domain.sample(max(size, len(taken) + k), seed)
-    if isinstance(domain, Pool):
+    if domain.points is not None:
         candidates = candidates[~among(candidates, taken)].unique(dim=0)
         if len(candidates) < k:  # A pool's sample may repeat rows.
             candidates = unused_rows(domain, taken, k)
@@ -30,8 +30,9 @@ def space_filling(domain: Domain, k: int, taken: Tensor, size: int, seed: int) -
     return candidates[picks]
 
 
-def unused_rows(pool: Pool, taken: Tensor, needed: int) -> Tensor:
+def unused_rows(pool: Domain, taken: Tensor, needed: int) -> Tensor:
     """The pool's distinct points that are not `taken`, of which there must be `needed`."""
+    assert pool.points is not None
     rows = pool.points[~among(pool.points, taken)].unique(dim=0)
     if len(rows) < needed:
         raise ValueError(

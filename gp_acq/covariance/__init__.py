@@ -1,5 +1,5 @@
-"""A model's posterior covariance, factored once. No other part reads a model's insides."""
+"""One snapshot of a model: its covariance, mean and noise. No other part reads a model."""
 
-from gp_acq.covariance.emulator import read_model, read_runs
+from gp_acq.covariance.snapshot import Snapshot
 
-__all__ = ["read_model", "read_runs"]
+__all__ = ["Snapshot"]

@@ -15,16 +15,16 @@ from gp_acq.covariance.prior import Prior
 class Sites:
     """`... x q` runs, made ready for covariances. They observe r rows, run after run.
 
-    c(a, b) = base(a, b) − a.minus b.minusᵀ + a.plus b.plusᵀ.
+    c(a, b) = base(a, b) − a.explained b.explainedᵀ + a.uncertain b.uncertainᵀ.
     """
 
     inputs: Tensor
     """What the base term takes."""
     diagonal: Tensor
     """`... x r`: the base term's variances."""
-    minus: Tensor
+    explained: Tensor
     """`... x r x n`: what the runs made and pending explain."""
-    plus: Tensor | None = None
+    uncertain: Tensor | None = None
     """`... x r x k`: what uncertain coefficients add, such as those of a trend."""
     columns: Callable[[Tensor], Tensor] | None = None
     """For sites that are used many times, a faster base term as a function of others' inputs."""
@@ -68,26 +68,28 @@ class Covariance(ABC):
     def cross(self, a: Sites, b: Sites) -> Tensor:
         """The `... x r x r′` covariance of the runs `a` with other, unbatched runs `b`."""
         base = self.base_cross(a, b)
-        c = torch.addmm(base.flatten(0, -2), a.minus.flatten(0, -2), b.minus.T, alpha=-1)
-        if a.plus is not None and b.plus is not None:
-            c = c.addmm_(a.plus.flatten(0, -2), b.plus.T)
+        c = torch.addmm(base.flatten(0, -2), a.explained.flatten(0, -2), b.explained.T, alpha=-1)
+        if a.uncertain is not None and b.uncertain is not None:
+            c = c.addmm_(a.uncertain.flatten(0, -2), b.uncertain.T)
         return c.reshape(base.shape)
 
     def gram(self, a: Sites) -> Tensor:
         """The `... x r x r` covariance of runs with themselves."""
         if a.diagonal.shape[-1] == 1:
             return self.variance(a).unsqueeze(-1)
-        c = self.base_gram(a) - a.minus @ a.minus.mT
-        return c if a.plus is None else c + a.plus @ a.plus.mT
+        c = self.base_gram(a) - a.explained @ a.explained.mT
+        return c if a.uncertain is None else c + a.uncertain @ a.uncertain.mT
 
     def variance(self, a: Sites) -> Tensor:
         """The `... x r` variances. Rounding can take them a little below zero."""
-        c = a.diagonal - torch.linalg.vecdot(a.minus, a.minus)
-        return c if a.plus is None else c + a.plus.square().sum(-1)
+        c = a.diagonal - torch.linalg.vecdot(a.explained, a.explained)
+        return c if a.uncertain is None else c + a.uncertain.square().sum(-1)
 
     def floor(self, a: Sites) -> Tensor:
         """The `... x r` rounding errors of the variances."""
-        return roundoff(a.diagonal if a.plus is None else a.diagonal + a.plus.square().sum(-1))
+        return roundoff(
+            a.diagonal if a.uncertain is None else a.diagonal + a.uncertain.square().sum(-1)
+        )
 
     def noisy_factor(self, a: Sites, noise: Tensor) -> Tensor:
         """The `... x r x r` Cholesky factor of c(a, a) + N, for `... x r` noise variances."""
@@ -98,6 +100,17 @@ class Covariance(ABC):
     def update(self, a: Sites) -> Sites:
         """Bring sites up to date that were embedded before any run was pending."""
         return a
+
+    def warn_of_jitter(self) -> None:  # noqa: B027
+        """Say so if the runs could be factored only with more noise than they were given."""
+
+    def coefficients(self, centred: Tensor) -> Tensor:
+        """What `fitted` needs to know of the observed rows, less their prior means."""
+        raise NotImplementedError
+
+    def fitted(self, X: Tensor, coefficients: Tensor) -> Tensor:
+        """By how much the results move the means of the outputs at `n x d` points."""
+        raise NotImplementedError
 
     def with_trend(self, trend: str) -> "Covariance":
         """The covariance when the mean has unknown coefficients, as in universal kriging."""
@@ -151,16 +164,16 @@ class Conditioned(Covariance):
         return torch.cat([self.parent.anchors, self.pending.inputs])
 
     def expand(self, a: Sites) -> tuple[Tensor, Tensor | None]:
-        old, new = a.minus.tensor_split([self.pending.minus.shape[-1]], dim=-1)
+        old, new = a.explained.tensor_split([self.pending.explained.shape[-1]], dim=-1)
         gamma = unwhiten(self.factor, new)
         # c(x, ·) − γ c(pending, ·), and the parent's expansion is linear in the features.
-        plus = a.plus
-        if plus is not None and self.pending.plus is not None:
-            plus = plus - gamma @ self.pending.plus
-        combined = replace(a, minus=old - gamma @ self.pending.minus, plus=plus)
+        uncertain = a.uncertain
+        if uncertain is not None and self.pending.uncertain is not None:
+            uncertain = uncertain - gamma @ self.pending.uncertain
+        combined = replace(a, explained=old - gamma @ self.pending.explained, uncertain=uncertain)
         alpha, beta = self.parent.expand(combined)
         return torch.cat([alpha, gamma], -1), beta
 
     def _extend(self, a: Sites) -> Sites:
         new = whiten(self.factor, self.parent.cross(a, self.pending))
-        return replace(a, minus=torch.cat([a.minus, new], -1))
+        return replace(a, explained=torch.cat([a.explained, new], -1))

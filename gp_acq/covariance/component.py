@@ -13,7 +13,7 @@ from gp_acq.covariance.base import Conditioned, Covariance
 NoiseLike = float | Tensor | Callable[[Tensor], Any] | None
 
 
-class Noise:
+class GivenNoise:
     """The `noise` keyword: a variance, one for each of m outputs, or a function of the points."""
 
     def __init__(self, noise: NoiseLike, m: int, like: Tensor, dtype: torch.dtype) -> None:
@@ -53,6 +53,8 @@ class Component:
     """A criterion is the weighted sum of its values on a model's components."""
 
     covariance: Covariance
+    mean: Callable[[Tensor], Tensor]
+    """From `n x d` points to the `n x t` posterior means of its outputs. No trend changes it."""
     outputs: range
     """Which of the model's outputs it covers."""
     scale: Tensor
@@ -60,7 +62,7 @@ class Component:
     weight: float = 1.0
     mix: Tensor | None = None
     """Scalarizing weights, where the outputs are several and correlated."""
-    user_noise: Noise | None = None
+    user_noise: GivenNoise | None = None
 
     def noise(self, X: Tensor) -> Tensor:
         """The `... x r` noise variances of new runs at `... x q x d` points."""
@@ -89,6 +91,20 @@ class Component:
     def targets(self, Z: Tensor) -> Tensor:
         """The same without gradients: the map to the quantities whose accuracy matters."""
         return self.observed(Z)[: len(self.outputs)]
+
+    def variance(self, X: Tensor) -> Tensor:
+        """The `n` variances at `n x d` points, summed over the quantities that are scored."""
+        covariance = self.covariance
+        if len(self.outputs) == 1:
+            sites, scale = covariance.embed_targets(X), self.targets(X)[0, 0]
+            return covariance.variance(sites).maximum(covariance.floor(sites)) * scale**2
+        sites = covariance.embed(X.unsqueeze(1))
+        return self.scored(X, covariance.gram(sites), covariance.floor(sites)).sum(-1)
+
+    def scored(self, X: Tensor, gram: Tensor, floor: Tensor) -> Tensor:
+        """The `n x t` variances of what is scored, from each run's `n x p x p` covariance."""
+        readout = self.targets(X)
+        return (readout @ gram * readout).sum(-1).maximum(read_out(floor, readout.square()))
 
     def given(self, X: Tensor | None) -> "Component":
         """The component once runs at `k x d` points are in."""

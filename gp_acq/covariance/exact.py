@@ -47,15 +47,24 @@ class ExactCovariance(Covariance):
         # From `diagonal`, which alone is sure to hold the variance that FITC gives each run.
         K.diagonal().copy_(prior.diagonal(design.inputs) + design.noise)
         self.size = len(K)
-        self.factor, jitter = cholesky(K, roundoff(K.diagonal()))
-        if jitter > 0:
+        self.factor, multiple = cholesky(K, roundoff(K.diagonal()))
+        self.jitter = float(multiple * roundoff(K.new_ones(())))
+
+    def warn_of_jitter(self) -> None:
+        if self.jitter > 0:
             warnings.warn(
                 "The covariance of the runs is singular to rounding, so a noise of "
-                f"{jitter * roundoff(K.new_ones(())):.0e} times the prior variance was added. "
+                f"{self.jitter:.0e} times the prior variance was added. "
                 "Give the model a larger noise to avoid this.",
                 NumericalWarning,
                 stacklevel=2,
             )
+
+    def coefficients(self, centred: Tensor) -> Tensor:
+        return self.precision_times(centred[None])[0]
+
+    def fitted(self, X: Tensor, coefficients: Tensor) -> Tensor:
+        return self._with_runs(self.prior.inputs(X)) @ coefficients
 
     def with_trend(self, trend: str) -> "ExactCovariance":
         new = copy(self)
@@ -71,11 +80,11 @@ class ExactCovariance(Covariance):
 
     def embed(self, X: Tensor) -> Sites:
         inputs = self.prior.inputs(X)
-        minus = whiten(self.factor, self._with_runs(inputs))
-        plus = None
+        explained = whiten(self.factor, self._with_runs(inputs))
+        uncertain = None
         if self.trend is not None:
-            plus = whiten(self.trend_factor, self.basis(X)) - minus @ self.trend_span
-        return Sites(inputs, self.prior.diagonal(inputs), minus, plus)
+            uncertain = whiten(self.trend_factor, self.basis(X)) - explained @ self.trend_span
+        return Sites(inputs, self.prior.diagonal(inputs), explained, uncertain)
 
     def embed_targets(self, Z: Tensor) -> Sites:
         sites = self.embed(Z)
@@ -100,10 +109,10 @@ class ExactCovariance(Covariance):
         return self.design.inputs
 
     def expand(self, a: Sites) -> tuple[Tensor, Tensor | None]:
-        if a.plus is None:
-            return unwhiten(self.factor, a.minus), None
-        alpha = unwhiten(self.factor, a.minus + a.plus @ self.trend_span.T)
-        return alpha, unwhiten(self.trend_factor, a.plus)
+        if a.uncertain is None:
+            return unwhiten(self.factor, a.explained), None
+        alpha = unwhiten(self.factor, a.explained + a.uncertain @ self.trend_span.T)
+        return alpha, unwhiten(self.trend_factor, a.uncertain)
 
     def precision_times(self, rows: Tensor) -> Tensor:
         """P y for each of the `... x n` rows y. P is K⁻¹, less the part that the trend explains."""

@@ -1,6 +1,7 @@
 """The posterior covariance of any model with a Gaussian posterior, through `model.posterior`."""
 
 from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -9,7 +10,6 @@ from botorch.models.multitask import MultiTaskGP
 from botorch.posteriors.higher_order import HigherOrderGPPosterior
 from botorch.posteriors.multitask import MultitaskGPPosterior
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.settings import lazily_evaluate_kernels, prior_mode
 from torch import Tensor
 
 from gp_acq._linalg import roundoff
@@ -54,6 +54,12 @@ class PosteriorCovariance(Covariance):
         named = isinstance(model, MultiTaskGP) and X.shape[-1] > model.num_non_task_features
         return 1 if named else len(self.outputs)
 
+    def with_trend(self, trend: str) -> Covariance:
+        raise UnsupportedError(
+            "A trend needs the covariance of the runs, which this "
+            f"{type(self.model).__name__} does not expose. Use trend=None, or an exact GP."
+        )
+
     def floor(self, a: Sites) -> Tensor:
         return roundoff(a.diagonal.abs() + self._variance)
 
@@ -78,6 +84,13 @@ class PosteriorCovariance(Covariance):
             found.append(joint.diagonal(dim1=0, dim2=2).movedim(-1, 0))
         return torch.cat(found).reshape(*a.diagonal.shape, r)
 
+    def mean(self, X: Tensor) -> Tensor:
+        """The `n x t` posterior means of the outputs at `n x d` points."""
+        with exact_posteriors(), on_device(X.device):
+            parts = [cast(Any, self.model.posterior(part)).mean for part in X.split(_POINTS)]
+        mean = torch.cat([part.reshape(-1, *part.shape[-2:])[self.member] for part in parts])
+        return mean[:, self.outputs] if mean.shape[1] > len(self.outputs) else mean
+
     def joint(self, X: Tensor, noisy: bool = False) -> Tensor:
         """The `r x r` covariance of all that runs at `n x d` points observe."""
         c = joint_covariance(self.model, X, noisy)[self.member]
@@ -96,18 +109,9 @@ class PosteriorCovariance(Covariance):
         return name_tasks(X, X.new_tensor(tasks), model._task_feature)
 
 
-def joint_covariance(model: Model, X: Tensor, noisy: bool = False, prior: bool = False) -> Tensor:
-    """`model.posterior`'s covariance at `n x d` points, as `members x n x m x n x m`.
-
-    With `prior`, an exact GP leaves out its runs.
-    """
-    # A lazy prior would be indexed by output, which GPyTorch gets wrong if it has active_dims.
-    with (
-        exact_posteriors(),
-        prior_mode(prior),
-        lazily_evaluate_kernels(not prior),
-        on_device(X.device),
-    ):
+def joint_covariance(model: Model, X: Tensor, noisy: bool = False) -> Tensor:
+    """`model.posterior`'s covariance at `n x d` points, as `members x n x m x n x m`."""
+    with exact_posteriors(), on_device(X.device):
         posterior = model.posterior(X, observation_noise=noisy)
         normal = getattr(posterior, "distribution", None)
         if not isinstance(normal, MultivariateNormal):

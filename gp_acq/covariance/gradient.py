@@ -1,9 +1,9 @@
 """The covariance of a gradient-enhanced GP, where a run observes a value and then its d slopes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gp_acq._linalg import blocks, whiten
@@ -17,9 +17,7 @@ from gp_acq.models.gradient import GradientEnhancedGP
 class GradientPrior(Prior):
     """The prior of values and slopes. `scale` takes a run's d + 1 rows to the user's units."""
 
-    def __init__(
-        self, kernel: GradientKernel, transform: Callable[[Tensor], Tensor], scale: Tensor
-    ) -> None:
+    def __init__(self, kernel: GradientKernel, transform: MemberTransform, scale: Tensor) -> None:
         super().__init__(kernel, transform)
         self.scale = scale
 
@@ -57,11 +55,14 @@ class GradientCovariance(ExactCovariance):
     def embed_targets(self, Z: Tensor) -> Sites:
         inputs, p = self.prior.inputs(Z), self.rows(Z)
         parts = (self.prior(z, self.anchors, (False, True)) for z in blocks(inputs, self.size))
-        minus = whiten(self.factor, torch.cat(list(parts)))
-        plus = None
+        explained = whiten(self.factor, torch.cat(list(parts)))
+        uncertain = None
         if self.trend is not None:
-            plus = whiten(self.trend_factor, self.basis(Z)[::p]) - minus @ self.trend_span
-        return _Values(inputs, self.prior.diagonal(inputs)[::p], minus, plus)
+            uncertain = whiten(self.trend_factor, self.basis(Z)[::p]) - explained @ self.trend_span
+        return _Values(inputs, self.prior.diagonal(inputs)[::p], explained, uncertain)
+
+    def fitted(self, X: Tensor, coefficients: Tensor) -> Tensor:
+        return self.prior(self.prior.inputs(X), self.anchors, (False, True)) @ coefficients
 
     def base_cross(self, a: Sites, b: Sites) -> Tensor:
         gradients = not isinstance(a, _Values), not isinstance(b, _Values)
@@ -75,3 +76,19 @@ def read_gradient(model: GradientEnhancedGP, X: Tensor) -> GradientCovariance:
     prior = GradientPrior(model.covar_module, transform, scale)
     noise = model.likelihood.variances(len(X)) * scale.square()
     return GradientCovariance(prior, Design(X, prior.inputs(X), noise.flatten(), noise.mean(0)))
+
+
+def interpolating(kernel: Kernel, X: Tensor, nugget: float = 0.0) -> ExactCovariance:
+    """A frozen kernel given `n x d` runs, whose noise is `nugget` times their prior variance."""
+    rows = kernel.num_outputs_per_input(X, X)
+    if isinstance(kernel, GradientKernel):
+        prior: Prior = GradientPrior(kernel, MemberTransform(), X.new_ones(rows))
+    elif rows == 1:
+        prior = Prior(kernel, MemberTransform())
+    else:
+        raise ValueError(
+            f"This {type(kernel).__name__} has {rows} rows for each point. For gradients, put "
+            "GradientKernel around the whole kernel. For several outputs, pass a model."
+        )
+    design = Design(X, X, nugget * prior.diagonal(X), X.new_zeros(rows))
+    return (ExactCovariance if rows == 1 else GradientCovariance)(prior, design)

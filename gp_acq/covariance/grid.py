@@ -23,6 +23,7 @@ class GridCovariance:
 
     def __init__(self, prior: Prior, grid: Tensor, nugget: Tensor, trend: str | None) -> None:
         self.full = ExactCovariance(prior, Design(grid, prior.inputs(grid), nugget, nugget[:0]))
+        self.full.warn_of_jitter()
         if trend is not None:
             try:
                 self.full = self.full.with_trend(trend)

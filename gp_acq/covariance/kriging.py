@@ -4,7 +4,7 @@ import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from gp_acq._linalg import roundoff
+from gp_acq._linalg import ridge_qr
 from gp_acq.covariance.base import Covariance
 from gp_acq.covariance.exact import ExactCovariance
 from gp_acq.covariance.gradient import GradientPrior
@@ -45,18 +45,17 @@ class SparseKriging:
     """The same for K = G Gᵀ + D, in O(n s²) for all but `matrix`.
 
     With the features H (G and any trend), [D^(-1/2) H; I 0] = Q R. If A is the top of Q, then
-    P = D^(-1/2) (I − A Aᵀ) D^(-1/2). Woodbury's formula would lose that at a tiny noise.
+    P = D^(-1/2) (I − A Aᵀ) D^(-1/2).
     """
 
     def __init__(self, covariance: SparseCovariance) -> None:
         self.covariance, self.design = covariance, covariance.design
         self.units = torch.ones_like(self.design.noise)
-        H, alone = covariance._embed(self.design.X, self.design.inputs)
+        H, remainder = covariance.features_at(self.design.X, self.design.inputs)
         s = len(covariance.features.points)
-        self.G, floor = H[:, :s], roundoff(covariance.features.factor[0, 0] ** 2)
-        self.std = (alone + self.design.noise).maximum(floor).sqrt()
+        self.G, self.std = H[:, :s], covariance.noise_stds(remainder, self.design.noise)
         prior = torch.eye(s, H.shape[1], dtype=H.dtype, device=H.device)
-        Q, self.R = torch.linalg.qr(torch.cat([H / self.std[:, None], prior]))
+        Q, self.R = ridge_qr(H, self.std, prior)
         self.A = Q[: len(H)]
 
     def matrix(self) -> Tensor:
@@ -65,7 +64,7 @@ class SparseKriging:
 
     def weights(self, X: Tensor) -> Tensor:
         """The `1 x q x n` kriging weights at `q x d` points."""
-        h = self.covariance._embed(X, self.covariance.prior.inputs(X))[0]
+        h = self.covariance.features_at(X, self.covariance.prior.inputs(X))[0]
         white = torch.linalg.solve_triangular(self.R, h, upper=True, left=False)
         return (white @ self.A.T / self.std).unsqueeze(0)
 

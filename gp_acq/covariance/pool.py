@@ -1,16 +1,19 @@
 """The covariance over a fixed set of candidates, updated by rank one as they are picked."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import torch
 from torch import Tensor
 
-from gp_acq._linalg import blocks
+from gp_acq._linalg import blocks, safe_log
 from gp_acq.covariance.base import Sites
 from gp_acq.covariance.component import Component
 from gp_acq.covariance.targets import Targets
 
 _KEPT = 2**28  # Entries kept between picks: 2 GiB. Blocks beyond that are computed again.
+
+Greedy = Generator[Tensor, int, None]
+"""Yields the logarithms at all candidates, and is sent the index of each pick in turn."""
 
 
 class PoolCovariance:
@@ -35,7 +38,7 @@ class PoolCovariance:
         self.noise = component.noise(candidates)
         self._exact_squares = self.squares.clone()
         # The picks have taken Uᵀ U from c(x, x′), and Uᵀ T from c(x, z).
-        self._U = candidates.new_zeros(0, len(candidates))
+        self.U = candidates.new_zeros(0, len(candidates))
         self._T = candidates.new_zeros(0, 0 if targets is None else targets.size)
 
     @property
@@ -43,21 +46,28 @@ class PoolCovariance:
         """c(x, x) + N at each candidate."""
         return (self.variance + self.noise).maximum(self.floor)
 
+    @property
+    def log_gains(self) -> Tensor:
+        """The logarithm of the IMSE gain at each candidate."""
+        return safe_log(self.squares / self.pivots)
+
     def add(self, index: int) -> None:
         """Condition on a run at the candidate `index`."""
         pick, root = self._compute(self.candidates[index, None]), self.pivots[index].sqrt()
-        t = (pick[1][0] - self._U[:, index] @ self._T) / root
+        t = (pick[1][0] - self.U[:, index] @ self._T) / root
         found = [(self.covariance.cross(sites, pick[0])[:, 0], c @ t) for sites, c in self._each()]
         column, overlap = map(torch.cat, zip(*found, strict=True))
-        earlier = torch.stack([self._U[:, index], self._T @ t]) @ self._U
+        earlier = torch.stack([self.U[:, index], self._T @ t]) @ self.U
         u = (column - earlier[0]) / root
         self.variance = self.variance - u.square()
         self.squares = self.squares + u * (u * (t @ t) - 2 * (overlap - earlier[1]))
-        self._U, self._T = torch.cat([self._U, u[None]]), torch.cat([self._T, t[None]])
+        self.U, self._T = torch.cat([self.U, u[None]]), torch.cat([self._T, t[None]])
+        if self.targets is None:
+            return
         # The update expands a square. Where that has cost six digits, square the residual again.
         stale = (self.squares < 1e-6 * self._exact_squares).nonzero()[:, 0]
         for rows in blocks(stale, self._T.shape[1]) if len(stale) else ():
-            residual = self._compute(self.candidates[rows])[1] - self._U[:, rows].T @ self._T
+            residual = self._compute(self.candidates[rows])[1] - self.U[:, rows].T @ self._T
             self.squares[rows] = self._exact_squares[rows] = residual.square().sum(-1)
 
     def _compute(self, X: Tensor) -> tuple[Sites, Tensor]:

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
 
-from gp_acq._torch import on_device
+from gp_acq._checks import working_dtype
+from gp_acq._torch import frozen_copy, on_device
 from gp_acq.kernels.dense import DenseKernel
 
 
@@ -26,18 +28,20 @@ class MemberTransform:
         if self.module is None:
             return X
         with on_device(X.device):
-            inputs = self.module(X.flatten(0, -2))
-        if inputs.ndim > 2:
-            inputs = inputs.expand(*self.batch, *inputs.shape[-2:])[self.index]
+            inputs = self.own(self.module(X.flatten(0, -2)), 2)
         return inputs.reshape(*X.shape[:-1], inputs.shape[-1])
+
+    def own(self, values: Tensor, ndim: int = 1) -> Tensor:
+        """The member's part, with `ndim` dimensions, of values for the whole batch."""
+        if values.ndim == ndim:
+            return values
+        return values.expand(*self.batch, *values.shape[-ndim:])[self.index]
 
 
 class Prior:
     """k(x, x′) = variance · kernel(transform(x), transform(x′)), with one row for each run."""
 
-    def __init__(
-        self, kernel: Kernel, transform: Callable[[Tensor], Tensor], variance: float = 1.0
-    ) -> None:
+    def __init__(self, kernel: Kernel, transform: MemberTransform, variance: float = 1.0) -> None:
         self.kernel, self.transform, self.variance = kernel, transform, variance
         self._dense = DenseKernel(kernel, variance)
 
@@ -58,6 +62,10 @@ class Prior:
     def inputs(self, X: Tensor) -> Tensor:
         """The kernel's inputs for runs at `... x q x d` points."""
         return self.transform(X)
+
+    def each_output(self, X: Tensor) -> Tensor:
+        """The points at which the model's own methods give the outputs of runs at X."""
+        return X
 
     def rows(self, X: Tensor) -> int:
         """How many rows each run at `... x d` points observes."""
@@ -84,7 +92,7 @@ class TaskPrior(Prior):
     def __init__(
         self,
         kernel: Kernel,
-        transform: Callable[[Tensor], Tensor],
+        transform: MemberTransform,
         *,
         dim: int,
         column: int,
@@ -103,7 +111,7 @@ class TaskPrior(Prior):
         return super().diagonal(a) * self._std(a).square()
 
     def inputs(self, X: Tensor) -> Tensor:
-        return self.number_tasks(self.transform(self._name_tasks(X)))
+        return self.number_tasks(self.transform(self.each_output(X)))
 
     def number_tasks(self, inputs: Tensor) -> Tensor:
         """Replace each transformed input's task by its position in `tasks`, as the model does."""
@@ -115,7 +123,7 @@ class TaskPrior(Prior):
         return 1 if X.shape[-1] == self.dim else len(self.output_tasks)
 
     def groups(self, X: Tensor) -> Tensor:
-        named = self._name_tasks(X.detach())[..., self.column, None]
+        named = self.each_output(X.detach())[..., self.column, None]
         # The slack lets a finite difference pass over the task column.
         known, position = ((named - self.tasks).abs() < 1e-3).max(-1)
         if not known.all():
@@ -128,19 +136,34 @@ class TaskPrior(Prior):
 
     def basis(self, X: Tensor, trend: str, origin: Tensor) -> Tensor:
         """Each task has its own trend."""
-        X = self._name_tasks(X)
+        X = self.each_output(X)
         if len(origin) < self.dim:
-            origin = self._name_tasks(origin[None])[0]
+            origin = self.each_output(origin[None])[0]
         others = [i for i in range(self.dim) if i != self.column]
         shared = super().basis(X[..., others], trend, origin[others])
         own = torch.eye(len(self.tasks), dtype=X.dtype, device=X.device)[self.groups(X)]
         return (own.unsqueeze(-1) * shared.unsqueeze(-2)).flatten(-2)
 
-    def _name_tasks(self, X: Tensor) -> Tensor:
+    def each_output(self, X: Tensor) -> Tensor:
         return X if X.shape[-1] == self.dim else name_tasks(X, self.output_tasks, self.column)
 
     def _std(self, inputs: Tensor) -> Tensor:
         return self.stds[inputs[..., self.column].long()]
+
+
+def frozen_kernel(kernel: Any, like: Tensor) -> Kernel:
+    """Check an unbatched kernel, and copy it to the device of `like` and the dtype to work in."""
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be a GPyTorch kernel, not a {type(kernel).__name__}.")
+    if kernel.batch_shape:
+        raise ValueError(
+            f"kernel has batch shape {tuple(kernel.batch_shape)}. Pass one of them, as kernel[0]."
+        )
+    if kernel.active_dims is None and kernel.ard_num_dims not in (None, like.shape[-1]):
+        raise ValueError(
+            f"The kernel has {kernel.ard_num_dims} inputs, but the points have {like.shape[-1]}."
+        )
+    return frozen_copy(kernel, working_dtype(like.device)).to(like.device)
 
 
 def _flattened(kernel: Callable[[Tensor], Tensor], a: Tensor) -> Tensor:

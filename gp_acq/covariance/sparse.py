@@ -3,28 +3,28 @@
 from copy import copy
 
 import torch
-from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
-from gp_acq._linalg import blocks, cholesky, roundoff, whiten
+from gp_acq._linalg import blocks, cholesky, ridge_qr, roundoff, unwhiten, whiten
 from gp_acq.covariance.base import Covariance, Sites
 from gp_acq.covariance.exact import Design, factor_trend
 from gp_acq.covariance.prior import Prior
+from gp_acq.kernels.composition import unscaled
 from gp_acq.kernels.sparse import FITCKernel, SORKernel, jittered
 
 
 def is_sparse(prior: Prior) -> bool:
     """Whether the prior is a SOR or FITC kernel, scaled or not."""
-    return type(prior) is Prior and type(_unscaled(prior.kernel)[0]) in (SORKernel, FITCKernel)
+    return type(prior) is Prior and type(unscaled(prior.kernel)[0]) in (SORKernel, FITCKernel)
 
 
 class Features:
     """A sparse prior as k(x, x′) = g(x)·g(x′), plus a variance λ(x) that each run has alone."""
 
     def __init__(self, prior: Prior) -> None:
-        kernel, scale = _unscaled(prior.kernel)
+        kernel, scale = unscaled(prior.kernel)
         self.columns, self.fitc = prior.kernel.active_dims, isinstance(kernel, FITCKernel)
-        self.base = Prior(kernel.base_kernel, prior.transform, prior.variance * scale)
+        self.base = Prior(kernel.base_kernel, prior.transform, prior.variance * float(scale))
         self.points = kernel.inducing_points.detach()
         K = jittered(self.base(self.points, self.points))
         self.factor = cholesky(K, roundoff(K.diagonal()))[0]
@@ -43,7 +43,7 @@ class SparseCovariance(Covariance):
     """c(x, x′) = h(x)ᵀ M⁻¹ h(x′), plus λ(x) where x and x′ are the same run.
 
     h is g followed by the trend's basis, and M = diag(I, 0) + Σ h hᵀ / (λ + N) over the runs
-    (Sagnol, Hege and Weiser, 4 and 8). With M = L Lᵀ, a site's `plus` is L⁻¹h.
+    (Sagnol, Hege and Weiser, 4 and 8). With M = L Lᵀ, a site's `uncertain` is L⁻¹h.
     """
 
     prior: Prior
@@ -51,7 +51,10 @@ class SparseCovariance(Covariance):
     def __init__(self, prior: Prior, design: Design, trend: str | None = None) -> None:
         self.prior, self.design, self.trend = prior, design, trend
         self.features, self.origin = Features(prior), design.X.mean(0)
-        s, k = len(self.features.points), self._embed(design.X[:0], design.inputs[:0])[0].shape[-1]
+        s, k = (
+            len(self.features.points),
+            self.features_at(design.X[:0], design.inputs[:0])[0].shape[-1],
+        )
         self.size, self.factor = k, torch.eye(k, s, dtype=design.X.dtype, device=design.X.device)
         for part in zip(
             *(blocks(t, k) for t in (design.X, design.inputs, design.noise)), strict=True
@@ -71,8 +74,8 @@ class SparseCovariance(Covariance):
 
     def embed(self, X: Tensor) -> Sites:
         inputs = self.prior.inputs(X)
-        h, alone = self._embed(X, inputs)
-        return Sites(inputs, alone, h.new_zeros(*alone.shape, 0), whiten(self.factor, h))
+        h, remainder = self.features_at(X, inputs)
+        return Sites(inputs, remainder, h.new_zeros(*remainder.shape, 0), whiten(self.factor, h))
 
     def noise(self, X: Tensor) -> Tensor:
         return self.design.levels[self.prior.groups(X)]
@@ -86,23 +89,33 @@ class SparseCovariance(Covariance):
     def base_gram(self, a: Sites) -> Tensor:
         return a.diagonal.diag_embed()
 
-    def _embed(self, X: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        g, alone = self.features(inputs)
+    def features_at(self, X: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """h and λ at the points X, which the kernel sees as `inputs`."""
+        g, remainder = self.features(inputs)
         if self.trend is None:
-            return g, alone
-        return torch.cat([g, self.prior.basis(X, self.trend, self.origin)], -1), alone
+            return g, remainder
+        return torch.cat([g, self.prior.basis(X, self.trend, self.origin)], -1), remainder
+
+    def noise_stds(self, remainder: Tensor, noise: Tensor) -> Tensor:
+        """The standard deviation of all that a run shares with no other."""
+        return (remainder + noise).maximum(roundoff(self.features.factor[0, 0] ** 2)).sqrt()
+
+    def coefficients(self, centred: Tensor) -> Tensor:
+        # Least squares by QR, block by block, with the results as one more column.
+        design, k = self.design, self.size
+        R = torch.eye(k, k + 1, dtype=centred.dtype, device=centred.device)
+        for X, inputs, noise, y in zip(
+            *(blocks(t, k) for t in (design.X, design.inputs, design.noise, centred)), strict=True
+        ):
+            h, remainder = self.features_at(X, inputs)
+            rows = torch.column_stack([h, y])
+            R = ridge_qr(rows, self.noise_stds(remainder, noise), R, with_q=False)[1]
+        return unwhiten(R[:k, :k].T, R[None, :k, k])[0]
+
+    def fitted(self, X: Tensor, coefficients: Tensor) -> Tensor:
+        return self.features(self.prior.inputs(X))[0] @ coefficients
 
     def _updated(self, X: Tensor, inputs: Tensor, noise: Tensor) -> Tensor:
-        """L with more runs. QR, unlike a sum of squares, keeps the prior when noise is tiny."""
-        h, alone = self._embed(X, inputs)
-        rows = (
-            h * (alone + noise).maximum(roundoff(self.features.factor[0, 0] ** 2)).rsqrt()[:, None]
-        )
-        return torch.linalg.qr(torch.cat([self.factor.T, rows]), mode="r").R.T
-
-
-def _unscaled(kernel: Kernel) -> tuple[Kernel, float]:
-    scale = 1.0
-    while type(kernel) is ScaleKernel:
-        kernel, scale = kernel.base_kernel, scale * kernel.outputscale.item()
-    return kernel, scale
+        """L with more runs."""
+        h, remainder = self.features_at(X, inputs)
+        return ridge_qr(h, self.noise_stds(remainder, noise), self.factor.T, with_q=False)[1].T

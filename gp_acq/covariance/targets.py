@@ -16,7 +16,7 @@ class Targets:
         self.sites = self.covariance.embed_targets(points)
         self.readout = component.targets(points)[:, : len(self.sites.diagonal) // len(points)]
         self.roots = weights.sqrt().repeat_interleave(len(self.readout))
-        self.size = len(self.roots)
+        self.size, self.mass = len(self.roots), weights.sum()
         if self.readout.shape[1] == 1:  # Saves a pass over each block of covariances.
             self.roots = self.roots * self.readout[0]
 

@@ -1,21 +1,20 @@
 """Leave-one-out cross-validation in closed form."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from gpytorch.kernels import Kernel
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from gp_acq._checks import as_number, as_points, as_tensor, working_dtype
-from gp_acq.covariance import read_model
-from gp_acq.covariance.bare import frozen_kernel, interpolating
+from gp_acq._checks import as_number, as_points, as_results, as_tensor, working_dtype
+from gp_acq._threads import threads_for
+from gp_acq.covariance import Snapshot
+from gp_acq.covariance.gradient import interpolating
 from gp_acq.covariance.kriging import kriging
-from gp_acq.covariance.results import read_results
+from gp_acq.covariance.prior import frozen_kernel
 from gp_acq.kernels.gradient import GradientKernel
 
 
@@ -33,7 +32,7 @@ class LeaveOneOut(NamedTuple):
 
 
 @torch.no_grad()
-def leave_one_out(model: Model, *, trend: str | None = None) -> LeaveOneOut:
+def leave_one_out(model: Model | Snapshot, *, trend: str | None = None) -> LeaveOneOut:
     """Cross-validate a model in closed form, with its hyperparameters held fixed.
 
     With P the precision of the data y, run i has the residual (P y)ᵢ / Pᵢᵢ and the variance
@@ -47,23 +46,23 @@ def leave_one_out(model: Model, *, trend: str | None = None) -> LeaveOneOut:
         model: An exact GP, with a dense or a sparse kernel, or a list of them with the same runs.
         trend: `"constant"` or `"linear"` estimates that mean afresh without each run.
     """
-    runs, components = read_model(model, trend=trend)
-    systems = [kriging(component.covariance) for component in components]
-    if not all(system.design.X.equal(systems[0].design.X) for system in systems):
-        raise UnsupportedError(
-            "The models of this list have different runs. Call leave_one_out on each of its models."
-        )
-    members: dict[int, list[Tensor]] = {}
-    results = read_results(model, runs.like)
-    for component, system, data in zip(components, systems, results, strict=True):
-        residuals, variances = system.held_out(data.centred[None])
-        moments = torch.stack([residuals[0], variances, data.values])
-        members.setdefault(component.outputs.start, []).append(moments)
+    snapshot, members = Snapshot.of(model), dict[int, list[Tensor]]()
+    with threads_for(snapshot.size):
+        components: list[Any] = snapshot.components(trend=trend)
+        systems = [kriging(component.covariance) for component in components]
+        if not all(system.design.X.equal(systems[0].design.X) for system in systems):
+            raise UnsupportedError(
+                "The models of this list have different runs. Call leave_one_out on each of them."
+            )
+        for component, system in zip(components, systems, strict=True):
+            residuals, variances = system.held_out(component.mean.centred[None])
+            moments = torch.stack([residuals[0], variances, component.mean.values])
+            members.setdefault(component.outputs.start, []).append(moments)
     columns = []
     for residuals, variances, values in (torch.stack(group, 1) for group in members.values()):
         variance = variances.mean(0) + residuals.var(0, correction=0)
         columns.append(torch.stack([residuals.mean(0), variance.sqrt(), values[0]]))
-    residuals, stds, observed = torch.stack(columns, -1).to(runs.dtype)
+    residuals, stds, observed = torch.stack(columns, -1).to(snapshot.dtype)
     return LeaveOneOut(residuals, stds, residuals / stds, observed)
 
 
@@ -110,11 +109,8 @@ def choose_lengthscale(
         if not part.raw_lengthscale_constraint.check(size * ratios):
             return math.inf
         part.lengthscale = size * ratios
-        with warnings.catch_warnings(action="error", category=NumericalWarning):
-            try:
-                covariance = interpolating(trial, X, nugget)
-            except NumericalWarning:
-                return math.inf
+        if (covariance := interpolating(trial, X, nugget)).jitter > 0:
+            return math.inf
         # Past a condition number of 1 / eps the residuals are rounding, and may win by chance.
         precisions = covariance.precision_blocks().diagonal(dim1=1, dim2=2).flatten()
         if (
@@ -148,19 +144,10 @@ def choose_lengthscale(
 
 def _interpolated_rows(X: Tensor, Y: Any, dY: Any) -> Tensor:
     """The data as `m x rows`, in the order of the kernel's rows."""
-    Y = as_tensor(Y, "Y", like=X)
-    if Y.ndim not in (1, 2) or len(Y) != len(X) or len(X) < 2:
+    Y, dY = as_results(X, Y, dY)
+    if len(X) < 2 or (dY is not None and Y.shape[1] > 1):
         raise ValueError(
-            f"Y must have one row for each of at least 2 points, but has shape {tuple(Y.shape)} "
-            f"for {len(X)} points."
+            "Y must have one row for each of at least 2 points, and with dY one column, "
+            f"but has shape {tuple(Y.shape)}."
         )
-    Y = Y.reshape(len(X), -1)
-    if dY is None:
-        return Y.T
-    dY = as_tensor(dY, "dY", like=X)
-    if dY.shape != X.shape or Y.shape[1] != 1:
-        raise ValueError(
-            f"dY must have shape {tuple(X.shape)} and Y one column, but they have shapes "
-            f"{tuple(dY.shape)} and {tuple(Y.shape)}."
-        )
-    return torch.cat([Y, dY], 1).reshape(1, -1)
+    return Y.T if dY is None else torch.cat([Y, dY[:, 0]], 1).reshape(1, -1)

@@ -1,7 +1,6 @@
 """How stable a design is, and how much variance it leaves."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -9,18 +8,14 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from gpytorch.kernels import Kernel
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from gp_acq._checks import as_count
+from gp_acq._checks import as_count, as_points
 from gp_acq._linalg import blocks
 from gp_acq._random import resolve_seed, sobol
-from gp_acq.covariance import read_model
-from gp_acq.covariance.bare import read_kernel
-from gp_acq.covariance.component import Component
-from gp_acq.covariance.emulator import Runs
+from gp_acq.covariance import Snapshot
 from gp_acq.covariance.kriging import kriging
-from gp_acq.domains import Pool
+from gp_acq.covariance.snapshot import KernelSnapshot
 
 
 @torch.no_grad()
@@ -35,9 +30,8 @@ def condition_number(model: Model | Kernel, design: Any = None) -> float:
         design: With a kernel, the `n x d` points.
     """
     worst = 1.0
-    with warnings.catch_warnings(action="ignore", category=NumericalWarning):  # It is the answer.
-        systems = [kriging(component.covariance) for component in _read(model, design)[1]]
-    for system in systems:
+    for component in _snapshot(model, design).factored:  # A singular matrix is no cause to warn.
+        system = kriging(component.covariance)
         eigenvalues = torch.linalg.eigvalsh(system.matrix())
         resolved = eigenvalues[0] > torch.finfo(eigenvalues.dtype).eps * eigenvalues[-1]
         worst = max(worst, float(eigenvalues[-1] / eigenvalues[0]) if resolved else math.inf)
@@ -61,15 +55,16 @@ def cardinal_functions(
         `q x n` weights, or `m x q x n` for several outputs. With gradients there are n(d+1)
         columns: each run's value and then its slopes.
     """
-    runs, components = _read(model, design, trend=trend)
-    X = runs.points(X, "X")
+    snapshot = _snapshot(model, design)
+    components = snapshot.components(trend=trend)
+    X = snapshot.points(X, "X")
     outputs: dict[range, Tensor] = {}
     for component in components:
         weights = component.weight * kriging(component.covariance).weights(X)
         outputs[component.outputs] = outputs.get(component.outputs, 0) + weights
     if len({weights.shape[-1] for weights in outputs.values()}) > 1:
         raise UnsupportedError("The models of this list have different runs. Pass one at a time.")
-    return torch.cat(list(outputs.values())).squeeze(0).to(runs.dtype)
+    return torch.cat(list(outputs.values())).squeeze(0).to(snapshot.dtype)
 
 
 @torch.no_grad()
@@ -95,8 +90,9 @@ def lebesgue_constant(
         num_points: How many points of the domain start the search.
         seed: Seeds the search.
     """
-    runs, components = _read(model, design, trend=trend)
-    domain, seed = runs.domain(domain), resolve_seed(seed)
+    snapshot = _snapshot(model, design)
+    components = snapshot.components(trend=trend)
+    domain, seed = snapshot.domain(domain), resolve_seed(seed)
     systems = [kriging(component.covariance) for component in components]
 
     def lebesgue(X: Tensor) -> Tensor:
@@ -106,9 +102,9 @@ def lebesgue_constant(
         ]
         return torch.cat(sums).amax(0)
 
-    if isinstance(domain, Pool):
-        return float(lebesgue(domain.points.to(runs.like)).max())
-    X = domain.sample(as_count(num_points, "num_points"), seed).to(runs.like)
+    if domain.points is not None:
+        return float(lebesgue(domain.points.to(snapshot.like)).max())
+    X = domain.sample(as_count(num_points, "num_points"), seed).to(snapshot.like)
     values = lebesgue(X)
     # Move the best points by ever smaller steps. Clamping reaches the faces and corners, which
     # samples miss and where the maximum often is.
@@ -116,6 +112,7 @@ def lebesgue_constant(
         values, top = values.topk(min(16, len(values)))
         shifts = 0.7**step * (2 * sobol(32, domain.dim, seed + step, X) - 1)
         moved = domain.from_unit((domain.to_unit(X[top, None]) + shifts).clamp(0, 1)).flatten(0, 1)
+        moved = domain.snap(moved)
         moved = moved[domain.contains(moved)].unique(dim=0)
         X = torch.cat([X[top], moved])
         values = torch.cat([values, lebesgue(moved)]) if len(moved) else values
@@ -145,27 +142,19 @@ def imse(
         num_points: How many points to average over. A `Pool` of no more is used whole.
         seed: Seeds the points.
     """
-    runs, components = _read(model, design, trend=trend, posterior_transform=posterior_transform)
-    Z, weights = runs.domain(domain).quadrature(as_count(num_points, "num_points"), seed)
-    Z, total = Z.to(runs.like), 0.0
+    snapshot = _snapshot(model, design)
+    components = snapshot.components(trend=trend, posterior_transform=posterior_transform)
+    Z, weights = snapshot.domain(domain).quadrature(as_count(num_points, "num_points"), seed)
+    Z, total = Z.to(snapshot.like), 0.0
     for component in components:
-        covariance, readout = component.covariance, component.targets(Z)
-        variances = []
-        for z in blocks(Z, covariance.size):
-            if len(component.outputs) == 1:
-                variances.append(
-                    covariance.variance(covariance.embed_targets(z)) * readout[0, 0] ** 2
-                )
-            else:
-                c = covariance.gram(covariance.embed(z.unsqueeze(1)))
-                variances.append((readout @ c * readout).sum((1, 2)))
-        total += component.weight * float(torch.cat(variances).clamp_min(0) @ weights.to(Z))
+        variances = [component.variance(z) for z in blocks(Z, component.covariance.size)]
+        total += component.weight * float(torch.cat(variances) @ weights.to(Z))
     return total
 
 
-def _read(model: Model | Kernel, design: Any, **keywords: Any) -> tuple[Runs, list[Component]]:
+def _snapshot(model: Model | Kernel, design: Any) -> Snapshot:
     if isinstance(model, Kernel) == (design is None):
         raise ValueError("Give a model, which has its own runs, or a kernel and a design.")
     if isinstance(model, Kernel):
-        return read_kernel(model, design, **keywords)
-    return read_model(model, **keywords)
+        return KernelSnapshot(model, as_points(design, "design"))
+    return Snapshot(model)

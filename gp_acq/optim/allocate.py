@@ -15,10 +15,9 @@ from torch import Tensor
 from gp_acq._checks import as_count, as_number, as_tensor, check_choice
 from gp_acq._linalg import roundoff
 from gp_acq._random import generator, resolve_seed
-from gp_acq.covariance import read_model
+from gp_acq.covariance import Snapshot
 from gp_acq.covariance.base import Conditioned
 from gp_acq.covariance.component import Component, NoiseLike
-from gp_acq.covariance.emulator import Runs
 from gp_acq.covariance.exact import ExactCovariance
 from gp_acq.covariance.prior import Prior
 from gp_acq.covariance.sparse import SparseCovariance
@@ -99,19 +98,22 @@ def allocate(
     if not imse and trend is not None:
         raise ValueError("criterion='hyperparameters' takes the mean as known. Use trend=None.")
 
-    runs, components = read_model(
-        model, noise=unit_noise, trend=trend, posterior_transform=posterior_transform
+    snapshot = Snapshot(model)
+    components = snapshot.components(
+        noise=unit_noise, trend=trend, posterior_transform=posterior_transform
     )
-    X = runs.points(candidates, "candidates")
+    X = snapshot.points(candidates, "candidates")
     labels, rows = row_labels(X), torch.arange(len(X), device=X.device)
     first = rows.new_zeros(int(labels.max()) + 1)
     first.scatter_reduce_(0, labels, rows, "amin", include_self=False)
     problem = Problem([], X[first], w, budget, relative=imse)
     concave, steep = problem.survey()
-    pending, known = _pending(runs, X_pending, pending_times, w, X)
+    pending, known = _pending(snapshot, X_pending, pending_times, w, X)
     measure = None
     if imse:
-        points, weights = runs.domain(domain).quadrature(as_count(num_points, "num_points"), seed)
+        points, weights = snapshot.domain(domain).quadrature(
+            as_count(num_points, "num_points"), seed
+        )
         measure = points.to(X), weights.to(X)
     for component in components:
         noise = _unit_noise(component, problem.X)
@@ -136,21 +138,21 @@ def allocate(
             generator=generator(seed),
         )
         _report(state.value, state.gap, tol)
-    times = X.new_zeros(len(X)).index_copy_(0, first, state.times).to(runs.dtype)
+    times = X.new_zeros(len(X)).index_copy_(0, first, state.times).to(snapshot.dtype)
     gap, local = state.gap if budget else 0.0, budget > 0 and not (imse and concave)
     value = state.value if imse else -state.value
     return Allocation(times, value, gap, gap <= tol, local, iterations, problem, first, labels)
 
 
 def _pending(
-    runs: Runs, X: Tensor | None, times: Tensor | None, w: Information, like: Tensor
+    snapshot: Snapshot, X: Tensor | None, times: Tensor | None, w: Information, like: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The runs under way that will tell something, and their information."""
     if (X is None) != (times is None):
         raise ValueError("X_pending and pending_times go together. Give both or neither.")
     if X is None or len(X) == 0:
         return like[:0], like.new_zeros(0)
-    X, times = runs.points(X, "X_pending"), as_tensor(times, "pending_times", like).detach()
+    X, times = snapshot.points(X, "X_pending"), as_tensor(times, "pending_times", like).detach()
     if times.shape != (len(X),) or (times < 0).any():
         raise ValueError(f"pending_times must be {len(X)} non-negative numbers, one for each run.")
     known = w(X, times)

@@ -9,12 +9,14 @@ from torch import Tensor
 from gp_acq._checks import as_count
 from gp_acq._linalg import nearest
 from gp_acq._random import resolve_seed
-from gp_acq.covariance import read_runs
-from gp_acq.domains import Box
+from gp_acq._torch import constant
+from gp_acq.covariance import Snapshot
 from gp_acq.optim.search import starting_points
+from gp_acq.optim.select import unwrapped
 from gp_acq.optim.suggest import feasible_set
 
 
+@constant()
 def gamma_constraints(
     acqf: AcquisitionFunction,
     bounds: Any,
@@ -41,11 +43,11 @@ def gamma_constraints(
     Returns:
         `nonlinear_inequality_constraints`, and feasible `batch_initial_conditions`.
     """
-    runs, seed, q = read_runs(acqf.model), resolve_seed(seed), as_count(q, "q")
-    box = runs.domain(bounds, "bounds")
-    if not isinstance(box, Box):
+    snapshot, seed, q = Snapshot(unwrapped(acqf)[0].model), resolve_seed(seed), as_count(q, "q")
+    box = snapshot.domain(bounds, "bounds")
+    if not box.fills_box:
         raise ValueError(f"optimize_acqf searches a box. For a {type(box).__name__}, use suggest.")
-    feasible = feasible_set(runs, box, gamma, acqf=acqf)
+    feasible = feasible_set(snapshot, box, gamma, acqf=acqf)
     # SLSQP may end a little inside a constraint, so it gets a slightly larger distance to keep.
     feasible.radius += (
         100 * feasible.margin if feasible.dtype == torch.float64 else 2 * feasible.margin
@@ -53,6 +55,8 @@ def gamma_constraints(
     radius, count = feasible.radius, as_count(num_restarts, "num_restarts")
     inside = feasible.sample(max(256, 16 * q), seed)
     starts = starting_points(acqf, feasible, inside, q, count, seed)[0]
+    if starts.shape[1] < q:
+        raise feasible.no_room()
 
     def from_runs(x: Tensor) -> Tensor:
         return nearest(box.to_unit(x.to(inside)), feasible.taken)[0].to(x) / radius - 1

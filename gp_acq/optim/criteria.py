@@ -1,28 +1,48 @@
 """From the name of a criterion to the criterion, with its points drawn from a domain."""
 
+from dataclasses import asdict
 from typing import Any
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
 from gp_acq._checks import as_count, check_choice
 from gp_acq._linalg import nearest
 from gp_acq._random import generator, resolve_seed
+from gp_acq._threads import threads_for
+from gp_acq._torch import constant
 from gp_acq.acquisition.alc import ALC
 from gp_acq.acquisition.alm import ALM
 from gp_acq.acquisition.base import Criterion
+from gp_acq.acquisition.exact_imse import ExactIMSE
+from gp_acq.acquisition.hsgp_imse import HSGPIMSE
+from gp_acq.acquisition.imse import IMSE
 from gp_acq.acquisition.mice import MICE, MutualInformation
-from gp_acq.covariance import read_runs
-from gp_acq.domains import Box, Domain, Pool, among
-from gp_acq.optim.integrator import make_imse
+from gp_acq.covariance import Snapshot
+from gp_acq.covariance.component import NoiseLike
+from gp_acq.domains import Domain, Pool, among
+from gp_acq.integration.base import Integrator
+from gp_acq.integration.choice import choose
+from gp_acq.integration.exact import Exact
+from gp_acq.integration.hsgp.integrator import HSGP
 
-CRITERIA = ("imse", "alc", "alm", "mice", "mi")
 ON_A_GRID: dict[str, type[MICE]] = {"mice": MICE, "mi": MutualInformation}
+# Each criterion, and the options that it takes beyond the shared ones.
+_OPTIONS = {
+    "imse": {"num_points", "importance", "rtol", "m", "L", "schedule", "max_basis"},
+    "alc": {"num_points", "importance"},
+    "alm": set(),
+    "mice": {"num_points", "nugget"},
+    "mi": {"num_points"},
+}
+_SHARED = {"noise", "trend", "posterior_transform", "log"}
+_CLOSED_FORMS: dict[type, type[IMSE]] = {Exact: ExactIMSE, HSGP: HSGPIMSE}
 
 
 def make_criterion(
-    model: Model,
+    model: Model | Snapshot,
     domain: Any,
     criterion: str = "imse",
     *,
@@ -30,7 +50,19 @@ def make_criterion(
     measure: Any = None,
     q: int = 1,
     seed: int | None = None,
-    **keywords: Any,
+    X_pending: Tensor | None = None,
+    num_points: int | None = None,
+    rtol: float | None = None,
+    m: Any = None,
+    L: Any = None,
+    schedule: str | None = None,
+    max_basis: int | None = None,
+    nugget: float | None = None,
+    importance: Any = None,
+    noise: NoiseLike = None,
+    trend: str | None = None,
+    posterior_transform: PosteriorTransform | None = None,
+    log: bool = True,
 ) -> Criterion:
     """Build the acquisition function that `suggest` would use.
 
@@ -38,74 +70,78 @@ def make_criterion(
         model: A BoTorch model with a Gaussian posterior.
         domain: A domain or `2 x d` bounds.
         criterion: `"imse"`, `"alc"`, `"alm"`, `"mice"` or `"mi"`.
-        integrator: How IMSE is integrated: `"sample"`, `"hsgp"`, `"exact"`, or `"auto"` for the
-            cheapest that is accurate for this model and domain.
+        integrator: How IMSE is integrated: `"sample"`, `"gauss"`, `"hsgp"`, `"exact"`, or `"auto"`
+            for the cheapest that is accurate for this model and domain.
         measure: Where accuracy matters, if not in `domain`. For IMSE and ALC.
-        q: How many runs it will place. More runs need more integration points.
+        q: How many runs it will place. More runs need a finer integral.
         seed: Seeds the integration points or the grid.
-        **keywords: Go to the criterion: `X_pending`, `noise`, `trend`, `posterior_transform`,
-            `log`, and its own. `num_points` sets the number of integration, reference or grid
-            points.
+        X_pending: `k x d` runs under way.
+        num_points: The number of integration, reference or grid points.
+        rtol: The error allowed to a checked integrator, relative to the largest gain.
+        m: This, `L`, `schedule` and `max_basis` are as in `HSGPIMSE`.
+        nugget: As in `MICE`.
+        importance: This and the keywords after it are as in `IMSE`.
     """
-    check_options(criterion, integrator, measure, keywords)
-    runs, seed, q = read_runs(model), resolve_seed(seed), as_count(q, "q")
-    domain = runs.domain(domain)
-    if criterion == "alm":
-        return ALM(model, **keywords)
-    if criterion in ON_A_GRID:
-        pending = runs.pending(keywords.get("X_pending"))
-        grid = draw_grid(
-            domain, runs.taken(domain.dim, pending), keywords.pop("num_points", None), seed
+    own = {"num_points": num_points, "rtol": rtol, "m": m, "L": L, "schedule": schedule}
+    own |= {"max_basis": max_basis, "nugget": nugget, "importance": importance}
+    own = given_options(criterion, integrator, measure, own)
+    snapshot, seed, q = Snapshot.of(model), resolve_seed(seed), as_count(q, "q")
+    domain, pending = snapshot.domain(domain), snapshot.pending(X_pending)
+    taken = snapshot.taken(domain.dim, pending)
+    shared: dict[str, Any] = {"noise": noise, "trend": trend, "log": log, "X_pending": X_pending}
+    shared["posterior_transform"] = posterior_transform
+    measure = domain if measure is None else snapshot.domain(measure, "measure")
+
+    def imse(way: Integrator) -> IMSE:
+        # A closed form that is asked for by name is not refused for the runs that it will place.
+        closed = _CLOSED_FORMS.get(type(way))
+        common = {"bounds": domain.bounds, "q": 1 if closed and integrator != "auto" else q}
+        if closed and importance is None:
+            return closed(snapshot, measure, **asdict(way), **common, **shared)  # type: ignore[call-overload]
+        return IMSE(
+            snapshot, domain=measure, integrator=way, importance=importance, **common, **shared
         )
-        return ON_A_GRID[criterion](model, grid, **keywords)
-    measure = domain if measure is None else runs.domain(measure, "measure")
-    if criterion == "alc":
-        return ALC._drawn(model, domain=measure, seed=seed, _planned=q, **keywords)
-    return make_imse(
-        model, measure, integrator, bounds=domain.bounds, planned=q, seed=seed, **keywords
-    )
+
+    with constant(), threads_for(snapshot.size):
+        if criterion == "alm":
+            return ALM(snapshot, **shared)
+        if criterion in ON_A_GRID:
+            grid = draw_grid(domain, taken, own.pop("num_points", None), seed)
+            return ON_A_GRID[criterion](snapshot, grid, **own, **shared)
+        if criterion == "alc":
+            return ALC(snapshot, domain=measure, seed=seed, q=q, **own, **shared)
+        own.pop("importance", None)
+        return choose(imse, integrator, own, domain=measure, n=len(taken), q=q, seed=seed)
 
 
-def check_options(criterion: str, integrator: str, measure: Any, keywords: dict[str, Any]) -> None:
-    """Refuse an option that the criterion would ignore."""
-    check_choice(criterion, "criterion", CRITERIA)
-    if own := {"mc_points", "reference_points", "weights", "grid"} & set(keywords):
-        raise ValueError(
-            f"{own.pop()} is drawn from the domain here. Pass measure=Pool(points, weights), or "
-            "build the criterion and pass it as `criterion`."
-        )
-    if "fixed_features" in keywords:
-        raise ValueError("To fix an input, give it equal bounds, and the full box as `measure`.")
-    if criterion == "alm" and "num_points" in keywords:
-        raise ValueError("'alm' draws no points, so drop num_points.")
+def given_options(
+    criterion: str, integrator: str, measure: Any, options: dict[str, Any]
+) -> dict[str, Any]:
+    """The options that are set. One that the criterion would ignore is refused."""
+    check_choice(criterion, "criterion", _OPTIONS)
+    options = {name: value for name, value in options.items() if value is not None}
+    if unused := sorted(options.keys() - _OPTIONS[criterion] - _SHARED):
+        raise ValueError(f"{criterion!r} has no use for {unused[0]}, so drop {unused[0]}.")
     if criterion != "imse" and integrator not in ("auto", "sample"):
         raise ValueError(f"integrator={integrator!r} is for IMSE only, not for {criterion!r}.")
     if criterion not in ("imse", "alc") and measure is not None:
         raise ValueError(f"{criterion!r} integrates nothing, so drop `measure` or use 'imse'.")
+    return options
 
 
 def draw_grid(domain: Domain, taken: Tensor, size: int | None, seed: int) -> Tensor:
     """Of several Latin hypercubes, the one that keeps farthest from the runs `taken`.
 
-    This is step 3 of Beck and Guillas's algorithm. Other domains than a box use their own samples
-    for the hypercubes, and a `Pool` is used whole, less the runs, if it is small enough.
+    This is step 3 of Beck and Guillas's algorithm. A finite domain is used whole, less the runs,
+    if it is small enough.
     """
-    random, design = generator(seed), domain.to_unit(taken)
-    if isinstance(domain, Pool):
+    if domain.points is not None:
         points = domain.points.to(taken)
         points = points[~among(points, taken, domain.points.dtype)]
         if len(points) == 0:
             raise ValueError("Every point of the Pool is already run or pending.")
         return Pool(points).quadrature(as_count(size or 2048, "num_points"), seed)[0]
-    size = 300 if size is None else as_count(size, "num_points")
-
-    def draw() -> Tensor:
-        if not isinstance(domain, Box):
-            return domain.sample(
-                size, int(torch.randint(2**31, (), generator=random, device="cpu"))
-            )
-        noise = torch.rand(2, size, domain.dim, generator=random, dtype=torch.float64, device="cpu")
-        return domain.from_unit(((noise[0].argsort(0) + noise[1]) / size).to(taken))
-
-    grids = (draw().to(taken) for _ in range(16))
-    return max(grids, key=lambda grid: nearest(domain.to_unit(grid), design)[0].min().item())
+    size, design = 300 if size is None else as_count(size, "num_points"), domain.to_unit(taken)
+    seeds = torch.randint(2**31, (16,), generator=generator(seed), device="cpu").tolist()
+    grids = torch.stack([domain.hypercube(size, seed).to(taken) for seed in seeds])
+    return grids[nearest(domain.to_unit(grids), design)[0].amin(-1).argmax()]

@@ -3,19 +3,13 @@
 from typing import Any
 
 import torch
-from botorch.models.gpytorch import GPyTorchModel
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.models import ExactGP
 from torch import Tensor
 
-from gp_acq._checks import as_count, as_points, working_dtype
+from gp_acq._checks import as_count, as_points
 from gp_acq._random import resolve_seed
-from gp_acq._torch import on_device
-from gp_acq.covariance.bare import frozen_kernel
+from gp_acq.covariance.snapshot import KernelSnapshot
 from gp_acq.domains import as_domain
-from gp_acq.kernels.dense import DenseKernel
 from gp_acq.optim.suggest import suggest
 
 
@@ -41,23 +35,21 @@ def optimal_design(
             times the prior variance, for a deterministic simulator.
         seed: Makes the result repeat, and leaves the global generator alone.
         **keywords: Go to `suggest`: `criterion`, `integrator`, `measure`, `X_pending` for runs
-            that the design continues, and others.
+            that the design continues, and others. It refuses those that it does not know.
 
     Returns:
         `n x d` points, with the domain's dtype and device.
     """
     domain, n, seed = as_domain(domain), as_count(n, "n"), resolve_seed(seed)
     size = n if batch_size is None else as_count(batch_size, "batch_size")
-    dtype = working_dtype(domain.bounds.device)
-    kernel = frozen_kernel(kernel, domain.bounds)
-    if kernel.num_outputs_per_input(domain.bounds, domain.bounds) > 1:
+    prior = KernelSnapshot(kernel, domain.bounds[:0])
+    if prior.covariance.rows(domain.bounds) > 1:
         raise ValueError("The kernel has several outputs for each input. Use fekete_points.")
     if noise is None:
-        noise = 1e-10 * DenseKernel(kernel).diagonal(domain.sample(64, 0).to(dtype)).median().item()
-    with on_device(domain.bounds.device):
-        model = _PriorGP(kernel, domain.bounds[:0])
+        variances = prior.covariance.prior.diagonal(domain.sample(64, 0).to(prior.like))
+        noise = 1e-10 * variances.median().item()
     if size == 1:
-        return suggest(model, domain, n, noise=noise, seed=seed, **keywords)
+        return suggest(prior, domain, n, noise=noise, seed=seed, **{"sequential": True} | keywords)
     earlier = keywords.pop("X_pending", None)
     X = (
         domain.bounds[:0]
@@ -66,18 +58,5 @@ def optimal_design(
     )
     for done in range(0, n, size):
         options = {"sequential": False, "X_pending": X, "noise": noise, "seed": seed + 2 * done}
-        X = torch.cat([X, suggest(model, domain, min(size, n - done), **options, **keywords)])
+        X = torch.cat([X, suggest(prior, domain, min(size, n - done), **options, **keywords)])
     return X[-n:]
-
-
-class _PriorGP(ExactGP, GPyTorchModel):
-    """A GP that has seen no runs."""
-
-    _num_outputs = 1
-
-    def __init__(self, kernel: Kernel, no_runs: Tensor) -> None:
-        super().__init__(no_runs, no_runs[:, 0], GaussianLikelihood())
-        self.covar_module = kernel
-
-    def forward(self, X: Tensor) -> MultivariateNormal:
-        return MultivariateNormal(torch.zeros_like(X[..., 0]), self.covar_module(X))

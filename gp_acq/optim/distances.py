@@ -9,7 +9,7 @@ from torch import Tensor
 from gp_acq._checks import as_points, working_dtype
 from gp_acq._linalg import nearest
 from gp_acq._random import sobol
-from gp_acq.domains import Domain, Normal, Pool, as_domain, distinct
+from gp_acq.domains import Domain, as_domain, distinct
 
 
 def fill_distance(X: Tensor, domain: Any) -> Tensor:
@@ -50,12 +50,12 @@ def scaled(X: Tensor, domain: Domain) -> Tensor:
 
 def find_holes(U: Tensor, domain: Domain) -> tuple[Tensor, Tensor]:
     """Points of the domain and their distances from the design U, farthest first. All scaled."""
-    if isinstance(domain, Normal):
+    if not domain.bounded:
         raise ValueError(
-            "A Normal domain is unbounded, so it has no fill distance for gamma to scale. "
+            f"This {type(domain).__name__} is unbounded, so it has no fill distance for gamma. "
             "Use a Box, Region or Pool, with measure=Normal(...) if that is where accuracy matters."
         )
-    if isinstance(domain, Pool):
+    if domain.points is not None:
         points = domain.to_unit(domain.points.to(U))
     else:
         top = domain.to_unit(domain.bounds.to(U))[1]  # 0 for a fixed input.
@@ -64,7 +64,9 @@ def find_holes(U: Tensor, domain: Domain) -> tuple[Tensor, Tensor]:
         # The deepest holes tend to lie on faces, on edges and at corners.
         outer = torch.cat([(1.5 * spread - 0.25).clamp(0, 1), distinct(spread.round())])
         points = torch.cat([outer, _voronoi_vertices(U, top)]) * top
-        points = points[domain.contains(domain.from_unit(points))]
+        if not domain.fills_box:
+            valid = domain.snap(domain.from_unit(points))
+            points = domain.to_unit(valid[domain.contains(valid)])
         points = torch.cat([points, domain.to_unit(domain.sample(count, seed=0).to(U))])
         best = nearest(points, U)[0].topk(min(len(points), max(48, len(U) // 16), 256)).indices
         points = torch.cat([_climb(points[best], U, domain, top), points])
@@ -101,6 +103,8 @@ def _climb(points: Tensor, U: Tensor, domain: Domain, top: Tensor) -> Tensor:
         best, deepest = torch.where(depth > deepest, points, best), depth.maximum(deepest)
         push = ((-2 * distances / step).softmax(-1) / distances).unsqueeze(1) @ away
         moved = (points + step * push[:, 0]).clamp_min(0).minimum(top)
-        points = torch.where(domain.contains(domain.from_unit(moved))[:, None], moved, points)
-        step = step * 0.9
+        if not domain.fills_box:
+            valid = domain.snap(domain.from_unit(moved))
+            moved = torch.where(domain.contains(valid)[:, None], domain.to_unit(valid), points)
+        points, step = moved, step * 0.9
     return best

@@ -8,40 +8,41 @@ from torch import Tensor
 
 from gp_acq._checks import as_number
 from gp_acq._linalg import nearest
-from gp_acq._random import generator, sobol
-from gp_acq.domains import Domain, Region
+from gp_acq._random import generator
+from gp_acq.covariance import Snapshot
+from gp_acq.domains import Domain
 from gp_acq.optim.distances import find_holes, scaled
-
-
-class NoRoom(ValueError):
-    """The batch cannot be placed with its points far enough apart."""
 
 
 class Feasible:
     """The set Ω_γ of Zhu and Li's section 2.3, or just the domain if `gamma` is `None`.
 
     All its methods work with the domain's box scaled to the unit cube. Points are judged as they
-    will be returned, rounded to `dtype`.
+    will be returned: snapped, and rounded to the model's dtype.
 
     Args:
+        snapshot: The model's runs.
         domain: Where runs may go.
-        taken: The `n x d` runs made and pending, in the user's units.
-        gamma: New points keep γ times the fill distance of `taken` from those and each other.
-        dtype: The dtype of the points to return.
+        pending: The `k x d` runs under way, in the user's units.
+        gamma: New points keep γ times the fill distance h from all runs and each other.
     """
 
-    def __init__(self, domain: Domain, taken: Tensor, gamma: Any, dtype: torch.dtype) -> None:
-        self.domain, self.dtype = domain, dtype
-        self.runs, self.taken = taken, scaled(taken, domain)
+    def __init__(self, snapshot: Snapshot, domain: Domain, pending: Tensor, gamma: Any) -> None:
+        self.snapshot, self.domain, self.dtype = snapshot, domain, (dtype := snapshot.dtype)
+        self.runs = taken = snapshot.taken(domain.dim, pending)
+        self.taken = scaled(taken, domain)
         self.top = domain.to_unit(domain.bounds.to(taken))[1]  # 0 for a fixed input.
-        self.gamma, self.radius, self.holes = gamma, 0.0, self.taken[:0]
+        self.whole_box = domain.fills_box and snapshot.snap(taken) is taken
+        self.gamma, self.radius, self.holes, self._measured = gamma, 0.0, self.taken[:0], 0
         if gamma is not None:
             if not 0 < as_number(gamma, "gamma") < 1:
                 raise ValueError(f"gamma must lie strictly between 0 and 1, not {gamma}.")
-            if len(taken) == 0:
+            if snapshot.X is None:
+                raise ValueError(
+                    "gamma needs the model's training inputs, which this model does not keep."
+                )
+            if not self.shrink():
                 raise ValueError("gamma needs runs, made or pending, to measure a fill distance.")
-            self.holes, depths = find_holes(self.taken, domain)
-            self.radius = float(gamma) * depths[0].item()
         lower, upper = domain.bounds.to(taken)
         inner = domain.bounds.to(taken.device, dtype)  # Rounding must not move a bound outwards.
         outside = (inner < lower) | (inner > upper)
@@ -51,16 +52,38 @@ class Feasible:
             * inner.abs().amax(0)
             / torch.where(self.top > 0, upper - lower, 1)
         )
-        self.margin = 1e-6 * self.radius + (blur * self.top).norm().item()
+        self._blur = (blur * self.top).norm().item()
+
+    @property
+    def margin(self) -> float:
+        """By how much a distance must exceed the radius to survive rounding."""
+        return 1e-6 * self.radius + self._blur
 
     def points(self, U: Tensor) -> Tensor:
         """The points to return, in the user's units."""
-        return self.domain.from_unit(U).to(self.dtype).clamp(*self.limits)
+        X = self.domain.from_unit(U).to(self.dtype).clamp(*self.limits)
+        return X if self.whole_box else self.snapshot.snap(self.domain.snap(X))
+
+    def snapped(self, U: Tensor) -> Tensor:
+        """The points with inputs that take only certain values moved to those."""
+        if self.whole_box:
+            return U
+        X = self.domain.from_unit(U)
+        valid = self.snapshot.snap(self.domain.snap(X))
+        return torch.where(valid == X, U, self.domain.to_unit(valid))
 
     def take(self, X: Tensor) -> None:
-        """Keep later points away from these `k x d` points too. The distance stays as it is."""
+        """Keep later points away from these `k x d` points too, by the same distance."""
         self.runs = torch.cat([self.runs, X.to(self.runs)])
         self.taken = scaled(self.runs, self.domain)
+
+    def shrink(self) -> bool:
+        """Measure h again if points were taken since. The deepest hole then has room."""
+        if self.gamma is None or len(self.taken) == self._measured:
+            return False
+        self.holes, depths = find_holes(self.taken, self.domain)
+        self.radius, self._measured = float(self.gamma) * depths[0].item(), len(self.taken)
+        return True
 
     def apart(self, U: Tensor, others: Tensor | None = None) -> Tensor:
         """Whether each of `... x d` points keeps its distance from the runs, or from `others`."""
@@ -72,34 +95,34 @@ class Feasible:
         """Whether each point of `... x q x d` batches is where it may be."""
         X = self.points(U).to(U)
         allowed = self._clearance(self.domain.to_unit(X) * self.top)[0] >= self.radius
-        return allowed & self.domain.contains(X) if isinstance(self.domain, Region) else allowed
+        return allowed if self.whole_box else allowed & self.domain.contains(X)
 
     def sample(self, n: int, seed: int) -> Tensor:
         """Up to `n x d` points, each of which is allowed alone."""
-        if isinstance(self.domain, Region):
-            U = self.domain.to_unit(self.domain.sample(n, seed).to(self.top))
-        else:
-            U = sobol(n, self.domain.dim, seed, self.top) * self.top
+        U = self.domain.to_unit(self.domain.candidates(n, seed).to(self.top))
+        U = self.snapped(U.clamp_min(0).minimum(self.top))
         U = U[self.allows(U.unsqueeze(1))[:, 0]]
         if len(U) < n and len(self.holes):  # A large γ leaves only the deepest holes.
-            holes = self.holes[self.allows(self.holes.unsqueeze(1))[:, 0]]
+            holes = self.snapped(self.holes[self.allows(self.holes.unsqueeze(1))[:, 0]])
             stride = -(-len(holes) // (n - len(U))) or 1
             U = torch.cat([U, holes[::stride]])
-        if len(U) == 0:
+        if len(U) == 0 and not self.shrink():
             raise self.no_room()
-        return U
+        return U if len(U) else self.sample(n, seed)
 
-    def no_room(self) -> NoRoom:
-        """The error for a batch that cannot be placed."""
-        return NoRoom(
-            f"No room was found for the batch: with gamma={self.gamma}, each point must be "
-            f"{self.radius:.3g} from all other runs, in the unit cube. Lower gamma or q."
+    def no_room(self) -> ValueError:
+        """The error for points that cannot be placed."""
+        if self.gamma is None:
+            return ValueError("No point of the domain is one that the model takes as valid.")
+        return ValueError(
+            f"No room was found: with gamma={self.gamma}, each point must be {self.radius:.3g} "
+            "from all other runs, in the unit cube. Lower gamma or q."
         )
 
     def repairer(self, inside: Tensor, seed: int) -> Callable[[Tensor], Tensor]:
         """A map that takes `... x q x d` batches to allowed points nearby, as far as it can.
 
-        `inside` holds allowed points. A `Region` gives no gradient, so they show the way back.
+        `inside` holds allowed points. A domain gives no gradient, so they show the way back.
         """
         random = generator(seed)
 
@@ -115,7 +138,7 @@ class Feasible:
                 length = free.norm(dim=-1).clamp_min(1e-100)
                 needed = (length.square() + short * (short + 2 * distance.clamp_max(1e3))).sqrt()
                 U = (U + free * (needed / length - 1).unsqueeze(-1)).clamp_min(0).minimum(self.top)
-            return self._retract(U, inside, random) if isinstance(self.domain, Region) else U
+            return U if self.whole_box else self.snapped(self._retract(U, inside, random))
 
         return repair
 
@@ -134,7 +157,7 @@ class Feasible:
         return distance, U - other
 
     def _retract(self, U: Tensor, inside: Tensor, random: torch.Generator) -> Tensor:
-        """Bring stray points to the edge of the region, by bisection towards a point within."""
+        """Bring stray points to the edge of the domain, by bisection towards a point within."""
         stray = ~self.domain.contains(self.points(U))
         if not stray.any():
             return U

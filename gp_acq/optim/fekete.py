@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_number, as_points, as_weights, working_dtype
-from gp_acq.covariance.bare import frozen_kernel
+from gp_acq.covariance.prior import frozen_kernel
 from gp_acq.domains import among, row_labels
 from gp_acq.kernels.dense import DenseKernel
 from gp_acq.kernels.gradient import GradientKernel

@@ -5,11 +5,12 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, FixedFeatureAcquisitionFunction
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_points
-from gp_acq.acquisition.base import Criterion, Greedy
+from gp_acq.acquisition.base import Criterion
+from gp_acq.covariance.pool import Greedy
 from gp_acq.domains import among, row_labels
 
 
@@ -51,56 +52,67 @@ def pick_greedily(
     picks: list[int] = []
     available = torch.ones(len(candidates), dtype=torch.bool, device=candidates.device)
     with closing(_scores(acqf, candidates, q)) as scores:
-        while len(picks) < q and available.any():
+        while len(picks) < min(q, len(candidates)):
             values = (scores.send(picks[-1]) if picks else next(scores)).to(available.device)
-            if values[available].isnan().any():
-                raise ValueError(f"{type(acqf).__name__} is NaN at some of the candidates.")
-            picks.append(int(available.nonzero()[values[available].argmax()]))
+            lowest = torch.finfo(values.dtype).min
+            best, pick = values.clamp_min(lowest).where(available, -torch.inf).max(0)
+            if not best > -torch.inf:
+                if best.isnan():
+                    raise ValueError(f"{type(acqf).__name__} is NaN at some of the candidates.")
+                break
+            picks.append(int(pick))
             available &= leaves(picks[-1])
     return picks
+
+
+def unwrapped(acqf: Any, X: Tensor | None = None) -> tuple[Any, Any]:
+    """The acquisition function inside BoTorch's wrappers, and `k x d` points as it sees them.
+
+    The wrappers differ in whether they show its model and pass pending points on to it.
+    """
+    while (inner := getattr(acqf, "acq_func", getattr(acqf, "raw_acqf", None))) is not None:
+        if X is not None and isinstance(acqf, FixedFeatureAcquisitionFunction):
+            X = acqf._construct_X_full(X)
+        acqf = inner
+    return acqf, X
 
 
 @contextmanager
 def extra_pending(acqf: AcquisitionFunction) -> Iterator[Callable[[Tensor], None]]:
     """Gives a function that adds pending points to `acqf`, and takes them away afterwards."""
-    original, changed = getattr(acqf, "X_pending", None), False
+    inner = unwrapped(acqf)[0]
+    original, changed = getattr(inner, "X_pending", None), False
 
     def add(X: Tensor) -> None:
         nonlocal changed
-        before = getattr(acqf, "X_pending", None)
-        if before is not None and isinstance(acqf, Criterion):
-            before = acqf._runs.taken(X.shape[1], before.to(acqf._runs.like), made=False)
-        acqf.set_X_pending(X if before is None else torch.cat([before.to(X), X]))
+        X, before = unwrapped(acqf, X)[1], getattr(inner, "X_pending", None)
+        if before is not None and isinstance(inner, Criterion):
+            before = inner.snapshot.taken(X.shape[1], before.to(inner.snapshot.like), made=False)
+        inner.set_X_pending(X if before is None else torch.cat([before.to(X), X]))
         changed = True
 
     try:
         yield add
     finally:
         if changed:
-            acqf.set_X_pending(original)
+            inner.set_X_pending(original)
 
 
-def log_or_value(acqf: AcquisitionFunction, X: Tensor) -> Tensor:
+def objective_at(acqf: AcquisitionFunction, X: Tensor) -> Tensor:
     """Score `b x q x d` points: by our criteria's logarithms in full precision, or else as is."""
-    if isinstance(acqf, Criterion) and type(acqf).forward is Criterion.forward:
-        return acqf._log_value(X.to(acqf._runs.like))
+    if isinstance(acqf, Criterion):
+        return acqf.objective(X)
     return torch.cat([acqf(block) for block in X.split(512)])
 
 
 def _scores(acqf: AcquisitionFunction, candidates: Tensor, q: int) -> Greedy:
     if isinstance(acqf, Criterion):
-        candidates = acqf._runs.points(candidates, "candidates")
-        single = all(c.covariance.rows(candidates) == 1 for c in acqf._given)
-        if q > 1 and single and type(acqf).forward is Criterion.forward:
-            found = (acqf._greedy(i, c, candidates) for i, c in enumerate(acqf._given))
-            if updates := [update for update in found if update is not None]:
-                logs = [next(update) for update in updates]
-                while True:
-                    pick = yield acqf._total(logs)
-                    logs = [update.send(pick) for update in updates]
+        candidates = acqf.snapshot.points(candidates, "candidates")
+        if q > 1 and (updates := acqf.greedy(candidates)) is not None:
+            yield from updates
     with extra_pending(acqf) as add:
         while True:
-            add(candidates[(yield log_or_value(acqf, candidates.unsqueeze(1))), None])
+            add(candidates[(yield objective_at(acqf, candidates.unsqueeze(1))), None])
 
 
 def _excluded(exclude: Any, candidates: Tensor) -> Tensor:

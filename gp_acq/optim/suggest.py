@@ -1,31 +1,35 @@
 """One call from a model to the next runs."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from copy import copy
 from functools import partial
 from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
 from gp_acq._checks import as_count
 from gp_acq._random import resolve_seed
+from gp_acq._threads import threads_for
+from gp_acq._torch import constant
+from gp_acq.acquisition.base import Criterion
 from gp_acq.acquisition.mice import MICE
-from gp_acq.covariance import read_model, read_runs
-from gp_acq.covariance.emulator import Runs
-from gp_acq.domains import Domain, Pool, among, row_labels
-from gp_acq.optim.criteria import ON_A_GRID, check_options, draw_grid, make_criterion
-from gp_acq.optim.feasible import Feasible, NoRoom
+from gp_acq.covariance import Snapshot
+from gp_acq.covariance.component import NoiseLike
+from gp_acq.domains import Domain, among, row_labels
+from gp_acq.optim.criteria import ON_A_GRID, draw_grid, given_options, make_criterion
+from gp_acq.optim.feasible import Feasible
 from gp_acq.optim.search import maximize
-from gp_acq.optim.select import extra_pending, pick_greedily
+from gp_acq.optim.select import extra_pending, pick_greedily, unwrapped
+
+_JOINT_STEPS = 10
 
 
-@torch.inference_mode(False)
+@constant()
 def suggest(
-    model: Model,
+    model: Model | Snapshot,
     domain: Any,
     q: int = 1,
     *,
@@ -33,13 +37,24 @@ def suggest(
     integrator: str = "auto",
     measure: Any = None,
     gamma: float | None = None,
-    sequential: bool = True,
+    sequential: bool | None = None,
     X_pending: Tensor | None = None,
     seed: int | None = None,
     num_restarts: int = 8,
     raw_samples: int | None = None,
     max_steps: int | None = None,
-    **keywords: Any,
+    num_points: int | None = None,
+    rtol: float | None = None,
+    m: Any = None,
+    L: Any = None,
+    schedule: str | None = None,
+    max_basis: int | None = None,
+    nugget: float | None = None,
+    importance: Any = None,
+    noise: NoiseLike = None,
+    trend: str | None = None,
+    posterior_transform: PosteriorTransform | None = None,
+    log: bool = True,
 ) -> Tensor:
     """Say where to run next.
 
@@ -53,88 +68,106 @@ def suggest(
         integrator: How IMSE is integrated. See `make_criterion`.
         measure: Where accuracy matters, if not in `domain`.
         gamma: Between 0 and 1. Each new point keeps γ·h from the runs made, those pending and the
-            rest of its batch. h is the `fill_distance` of the runs made and pending.
-        sequential: Whether to place the points one at a time, or else all jointly. Picks from a
-            `Pool` or a grid are always made one at a time.
+            rest of its batch. h is the `fill_distance` of the runs made and pending. If the batch
+            runs out of room, h is measured again with the points placed so far.
+        sequential: `True` searches for one point at a time, and `False` for all jointly. The
+            default is much faster than either: it picks them one at a time from `raw_samples`
+            points, and then moves them together for 10 steps. Picks from a `Pool` or a grid are
+            always made one at a time.
         X_pending: `k x d` runs under way.
         seed: Makes the result repeat, and leaves the global generator alone.
         num_restarts: How many starting points the optimizer gets.
         raw_samples: From how many points they are chosen. The default grows with the design.
         max_steps: The most optimizer steps from each start. The default is to converge.
-        **keywords: Go to the criterion, as in `make_criterion`.
+        num_points: This and the keywords after it are as in `make_criterion`.
 
     Returns:
         `q x d` points, with the model's dtype and device.
     """
-    runs, seed, q = read_runs(model), resolve_seed(seed), as_count(q, "q")
-    domain, num_restarts = runs.domain(domain), as_count(num_restarts, "num_restarts")
-    given = runs.pending(X_pending)
-    pending = runs.taken(domain.dim, given, made=False)
-    if isinstance(criterion, AcquisitionFunction):
-        if keywords or measure is not None or integrator != "auto":
-            raise ValueError(
-                "A built criterion takes no further options. Give them when you build it."
-            )
-        feasible = feasible_set(runs, domain, gamma, pending, criterion)
-    else:
-        check_options(criterion, integrator, measure, keywords)
-        feasible = feasible_set(runs, domain, gamma, pending)
-        if criterion in ON_A_GRID:
-            return _from_fresh_grids(
-                model, ON_A_GRID[criterion], feasible, q, given, seed, keywords
-            )
-        options = {"integrator": integrator, "measure": measure, "q": q, "seed": seed}
-        criterion = make_criterion(model, domain, criterion, X_pending=given, **options, **keywords)
-        pending = pending[:0]
-    if raw_samples is None:  # With few inputs there is about one local maximum for each run.
-        raw_samples = min(max(256, 2 * len(feasible.taken)), 2048 if domain.dim <= 4 else 512)
-    search = partial(
-        maximize,
-        criterion,
-        num_restarts=num_restarts,
-        raw_samples=as_count(raw_samples, "raw_samples"),
-        max_steps=None if max_steps is None else as_count(max_steps, "max_steps"),
-    )
+    options = {"num_points": num_points, "rtol": rtol, "m": m, "L": L, "schedule": schedule}
+    options |= {"max_basis": max_basis, "nugget": nugget, "importance": importance, "noise": noise}
+    options |= {"trend": trend, "posterior_transform": posterior_transform, "log": log and None}
+    snapshot, seed, q = Snapshot.of(model), resolve_seed(seed), as_count(q, "q")
+    domain, pending = snapshot.domain(domain), snapshot.pending(X_pending)
+    num_restarts = as_count(num_restarts, "num_restarts")
+    raw_samples = None if raw_samples is None else as_count(raw_samples, "raw_samples")
+    max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
 
-    with extra_pending(criterion) as add:
-        if len(pending):
-            add(pending.to(runs.dtype))
-        if isinstance(criterion, MICE):
-            return _from_grid(criterion, feasible, q)
-        if isinstance(domain, Pool):
-            return _from_rows(criterion, domain.points, feasible, q)
-        # The starts get other seeds than the integration points, on which they would be overrated.
-        if sequential and q > 1:
-            # Greedy picks pack badly. If they run out of room, a joint search may still find it.
-            with suppress(NoRoom), extra_pending(criterion) as add_pick:
-                left, picks = copy(feasible), list[Tensor]()
-                for i in range(q):
-                    if picks:
-                        add_pick(picks[-1])
-                        left.take(picks[-1])
-                    picks.append(search(left, 1, seed=seed + 1 + i))
-                return torch.cat(picks)
-        return search(feasible, q, seed=seed + 1)
+    with threads_for(snapshot.size + q):
+        if isinstance(criterion, AcquisitionFunction):
+            if any(v is not None for v in (measure, *options.values())) or integrator != "auto":
+                raise ValueError(
+                    "A built criterion takes no further options. Give them when you build it."
+                )
+            feasible = feasible_set(snapshot, domain, gamma, pending, criterion)
+        else:
+            options = given_options(criterion, integrator, measure, options)
+            feasible = feasible_set(snapshot, domain, gamma, pending)
+            if criterion in ON_A_GRID:
+                return _from_fresh_grids(ON_A_GRID[criterion], feasible, q, pending, seed, options)
+            options |= {"integrator": integrator, "measure": measure, "q": q, "seed": seed}
+            criterion = make_criterion(snapshot, domain, criterion, X_pending=pending, **options)
+            pending = None
+
+        with extra_pending(criterion) as add:
+            if pending is not None and len(pending):
+                add(snapshot.taken(domain.dim, pending, made=False).to(snapshot.dtype))
+            if isinstance(criterion, MICE):
+                return _in_rounds(partial(_from_grid, criterion, feasible), feasible, q, add)
+            if domain.points is not None:
+                pick = partial(_from_rows, criterion, domain.points, feasible)
+                return _in_rounds(pick, feasible, q, add)
+            if sequential is None:
+                updates = isinstance(criterion, Criterion) and criterion.greedy(domain.bounds)
+                sequential = q == 1 or not updates
+                if not sequential:
+                    num_restarts, max_steps = 1, max_steps or _JOINT_STEPS
+                    raw_samples = raw_samples or max(min(max(512, 64 * q), 2048), 16 * q)
+            # With few inputs there is about one local maximum for each run.
+            enough = min(max(256, 2 * len(feasible.taken)), 2048 if domain.dim <= 4 else 512)
+
+            def search(left: int) -> Tensor:
+                # The starts get other seeds than the integration points, which would overrate them.
+                return maximize(
+                    criterion,
+                    feasible,
+                    1 if sequential else left,
+                    num_restarts=num_restarts,
+                    raw_samples=raw_samples or enough,
+                    max_steps=max_steps,
+                    seed=seed + 1 + q - left,
+                )
+
+            return _in_rounds(search, feasible, q, add)
 
 
 def feasible_set(
-    runs: Runs,
+    snapshot: Snapshot,
     domain: Domain,
     gamma: float | None,
     pending: Tensor | None = None,
     acqf: AcquisitionFunction | None = None,
 ) -> Feasible:
     """Where new runs may go, given those made, those `pending` and those pending in `acqf`."""
-    if gamma is not None and runs.X is None:
-        raise ValueError("gamma needs the model's training inputs, which this model does not keep.")
-    taken = runs.taken(domain.dim, pending)
-    if (own := getattr(acqf, "X_pending", None)) is not None:
-        taken = torch.cat([taken, runs.taken(domain.dim, own.to(taken), made=False)])
-    return Feasible(domain, taken, gamma, runs.dtype)
+    own = snapshot.pending(getattr(unwrapped(acqf)[0], "X_pending", None))
+    waiting = [snapshot.taken(domain.dim, X, made=False) for X in (pending, own)]
+    return Feasible(snapshot, domain, torch.cat(waiting), gamma)
+
+
+def _in_rounds(
+    place: Callable[[int], Tensor], feasible: Feasible, q: int, add: Callable[[Tensor], None]
+) -> Tensor:
+    """Call `place` with the number of points that are left, with those placed as pending."""
+    rounds = [place(q)]
+    while left := q - sum(map(len, rounds)):
+        add(rounds[-1])
+        feasible.take(rounds[-1])
+        rounds.append(place(left))
+    return torch.cat(rounds)
 
 
 def _from_rows(acqf: AcquisitionFunction, rows: Tensor, feasible: Feasible, q: int) -> Tensor:
-    """Pick q of the `N x d` rows that are not yet taken."""
+    """Pick q of the `N x d` rows that are not yet taken, or as many as γ leaves room for."""
     domain = feasible.domain
     rows = rows.to(feasible.taken.device, feasible.dtype)
     rows = rows[~among(rows, feasible.runs, domain.bounds.dtype)]
@@ -144,15 +177,16 @@ def _from_rows(acqf: AcquisitionFunction, rows: Tensor, feasible: Feasible, q: i
             "yet run or pending. Lower q or add candidates."
         )
     U = domain.to_unit(rows.to(feasible.taken))
+    if not feasible.apart(U).any() and not (feasible.shrink() and feasible.apart(U).any()):
+        raise feasible.no_room()
     apart = feasible.apart(U)
     rows, U = rows[apart], U[apart]
     labels = row_labels(rows)
-    picks = pick_greedily(
-        acqf, rows, q, lambda i: feasible.apart(U, U[i, None]) & (labels != labels[i])
-    )
-    if len(picks) < q:
-        raise feasible.no_room()
-    return rows[picks]
+    return rows[
+        pick_greedily(
+            acqf, rows, q, lambda i: feasible.apart(U, U[i, None]) & (labels != labels[i])
+        )
+    ]
 
 
 def _from_grid(acqf: MICE, feasible: Feasible, q: int) -> Tensor:
@@ -161,26 +195,21 @@ def _from_grid(acqf: MICE, feasible: Feasible, q: int) -> Tensor:
 
 
 def _from_fresh_grids(
-    model: Model,
     build: Callable[..., MICE],
     feasible: Feasible,
     q: int,
     pending: Tensor | None,
     seed: int,
-    keywords: dict[str, Any],
+    options: dict[str, Any],
 ) -> Tensor:
-    domain, size, picks = feasible.domain, keywords.pop("num_points", None), list[Tensor]()
-    shared = {name: keywords.get(name) for name in ("noise", "trend", "posterior_transform")}
-    runs, _ = reading = read_model(model, **shared)
-    for i in range(q):
-        grid = draw_grid(domain, feasible.runs, size, seed + i)
-        if feasible.radius and not feasible.apart(domain.to_unit(grid)).any():
-            holes = feasible.holes[feasible.apart(feasible.holes)][:8]
-            grid = torch.cat([grid, domain.from_unit(holes)])
-        waiting = torch.cat([runs.taken(domain.dim, pending, made=False), *picks])
-        acqf = build(
-            model, grid.to(feasible.dtype), X_pending=waiting, _reading=reading, **keywords
-        )
-        picks.append(_from_grid(acqf, feasible, 1))
-        feasible.take(picks[-1])
-    return torch.cat(picks)
+    snapshot, domain, size = feasible.snapshot, feasible.domain, options.pop("num_points", None)
+    waiting = [snapshot.taken(domain.dim, pending, made=False)]
+
+    def pick(left: int) -> Tensor:
+        grid = snapshot.snap(draw_grid(domain, feasible.runs, size, seed + q - left))
+        if not feasible.apart(domain.to_unit(grid)).any():  # Only the deepest holes have room.
+            grid = torch.cat([grid, feasible.points(feasible.sample(8, seed)).to(grid)])
+        acqf = build(snapshot, grid.to(feasible.dtype), X_pending=torch.cat(waiting), **options)
+        return _from_grid(acqf, feasible, 1)
+
+    return _in_rounds(pick, feasible, q, lambda X: waiting.append(X.to(snapshot.like)))

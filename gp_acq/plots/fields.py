@@ -1,7 +1,6 @@
 """The design over a criterion, or over the posterior variance."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,9 +12,10 @@ from torch import Tensor
 
 from gp_acq._checks import check_choice
 from gp_acq.acquisition.base import Criterion, Score
-from gp_acq.covariance import read_runs
-from gp_acq.covariance.component import Component, read_out
-from gp_acq.domains import Pool, as_domain
+from gp_acq.covariance import Snapshot
+from gp_acq.covariance.component import Component
+from gp_acq.domains import as_domain
+from gp_acq.optim.select import unwrapped
 from gp_acq.plots.view import Dims, View, array
 
 if TYPE_CHECKING:
@@ -55,18 +55,20 @@ def criterion(
             f"acqf must be an AcquisitionFunction, not a {type(acqf).__name__}. "
             "For a model, use plots.variance or make_criterion."
         )
-    runs, view = read_runs(acqf.model), View(as_domain(domain), dims, at, names)
-    domain, pool = view.domain, isinstance(view.domain, Pool)
-    runs.check_width(domain.dim, "domain")
+    inner = unwrapped(acqf)[0]
+    snapshot = inner.snapshot if isinstance(inner, Criterion) else Snapshot(inner.model)
+    view = View(as_domain(domain), dims, at, names)
+    domain, pool = view.domain, view.domain.points is not None
+    snapshot.check_width(domain.dim, "domain")
     if pool and at is not None:
         raise ValueError("A Pool is scored at its own points. Drop `at`, or give its bounds.")
-    points = domain.points if isinstance(domain, Pool) else view.mesh(resolution)
-    values = _values(acqf, points.to(runs.like.device, runs.dtype), domain.contains(points))
+    points = view.mesh(resolution) if domain.points is None else domain.points
+    values = _values(acqf, points.to(snapshot.like.device, snapshot.dtype), domain.contains(points))
     if log and np.nanmin(values) < 0:
         raise ValueError("Some values are negative, so a logarithmic scale cannot show them.")
-    given = {"pending": getattr(acqf, "X_pending", None), "new": new}
+    given = {"pending": getattr(inner, "X_pending", None), "new": new}
     marks = {
-        kind: runs.taken(domain.dim, runs.points(X, kind, allow_empty=True), made=False)
+        kind: snapshot.taken(domain.dim, snapshot.points(X, kind, allow_empty=True), made=False)
         for kind, X in given.items()
         if X is not None
     }
@@ -75,7 +77,7 @@ def criterion(
     label = "posterior variance" if isinstance(acqf, _Variance) else f"{type(acqf).__name__} score"
     draw = _curve if len(view.dims) == 1 else _map
     draw(ax, view.coordinates(points), values, label, log, pool)
-    view.mark(ax, fade=not pool, runs=runs.taken(domain.dim), **marks)
+    view.mark(ax, fade=not pool, runs=snapshot.taken(domain.dim), **marks)
     if view.hidden and not pool:
         held = [f"{view.names[i]} = {view.at[i]:.3g}" for i in view.hidden]
         lines = (", ".join(held[i : i + 3]) for i in range(0, len(held), 3))
@@ -90,7 +92,13 @@ def variance(
     X_pending: Tensor | None = None,
     output: int | None = None,
     trend: str | None = None,
-    **keywords: Any,
+    new: Any = None,
+    dims: Dims = None,
+    at: Any = None,
+    names: Sequence[str] | None = None,
+    log: bool = False,
+    resolution: int | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the posterior variance, without noise, with the runs on top.
 
@@ -100,30 +108,25 @@ def variance(
         X_pending: `k x d` runs under way. The variance is that once they are in.
         output: Which output to show. The default sums several on their standardized scales.
         trend: `"constant"` or `"linear"` adds the variance of universal kriging.
-        **keywords: `new`, `dims`, `at`, `names`, `log`, `resolution` and `ax`, as in `criterion`.
+        new: This and the keywords after it are as in `criterion`.
     """
-    transform = None
+    snapshot, transform = Snapshot(model), None
     if output is not None:
         check_choice(output, "output", range(model.num_outputs))
         weights = [float(i == output) for i in range(model.num_outputs)]
-        transform = ScalarizedPosteriorTransform(read_runs(model).like.new_tensor(weights))
-    acqf = _Variance(model, trend=trend, posterior_transform=transform)
+        transform = ScalarizedPosteriorTransform(snapshot.like.new_tensor(weights))
+    acqf = _Variance(snapshot, trend=trend, posterior_transform=transform)
     acqf.set_X_pending(X_pending)
-    return criterion(acqf, domain, **keywords)
+    return criterion(
+        acqf, domain, new=new, dims=dims, at=at, names=names, log=log, resolution=resolution, ax=ax
+    )
 
 
 class _Variance(Criterion):
     """Unlike ALM, it sums over correlated outputs and leaves gradients out."""
 
     def _score(self, index: int, component: Component, pending: Tensor | None) -> Score:
-        return partial(_log_variance, component)
-
-
-def _log_variance(component: Component, X: Tensor) -> Tensor:
-    covariance, readout = component.covariance, component.targets(X)
-    sites = covariance.embed(X)
-    floor = read_out(covariance.floor(sites), readout.square())
-    return (readout @ covariance.gram(sites) * readout).sum(-1).maximum(floor).sum(-1).log()
+        return lambda X: component.variance(X[:, 0]).log()
 
 
 @torch.no_grad()

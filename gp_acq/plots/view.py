@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_tensor
-from gp_acq.domains import Domain, Pool, Region
+from gp_acq.domains import Domain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,11 +88,11 @@ class View:
     def outline(self, ax: "Axes") -> None:
         """Shade the domain. Where inputs are hidden, a region's shadow is shaded."""
         domain = self.domain
-        if isinstance(domain, Pool):
+        if domain.points is not None:
             self.scatter(ax, domain.points, s=6, color="0.75", linewidths=0, zorder=1)
-        elif isinstance(domain, Region) and (self.hidden or len(self.dims) == 1):
+        elif not domain.fills_box and (self.hidden or len(self.dims) == 1):
             self.scatter(ax, domain.sample(4096, seed=0), s=12, color="0.9", zorder=0)
-        elif isinstance(domain, Region):
+        elif not domain.fills_box:
             mesh = self.mesh(300)
             inside = array(domain.contains(mesh))
             ax.contourf(*self.coordinates(mesh), inside, [0.5, 1.5], colors=["0.9"], zorder=0)

@@ -120,6 +120,17 @@ class CriterionContract:
         assert_close(model.state_dict(), before, rtol=0, atol=0)
         assert_close(value, self.made()(X), **SAME)
 
+    def test_it_can_be_built_under_inference_mode(self):
+        X = points(4, self.q, seed=2).requires_grad_()
+        expected = torch.autograd.grad(self.made(X_pending=points(2, seed=3))(X).sum(), X)
+        with torch.inference_mode():
+            acqf = self.made(X_pending=points(2, seed=3))
+        assert_close(torch.autograd.grad(acqf(X).sum(), X), expected)
+
+    def test_an_unknown_keyword_is_refused(self):
+        with pytest.raises(TypeError, match="nosie"):
+            self.made(nosie=0.1)
+
     def test_copies_score_the_same(self):
         acqf, X = self.made(X_pending=points(2, seed=3)), points(4, self.q, seed=2)
         assert_close(deepcopy(acqf)(X), acqf(X))

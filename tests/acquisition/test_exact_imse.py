@@ -14,9 +14,9 @@ from benchmarks.quadrature import box, gauss_rule, hypercube, make_kernel, make_
 from gp_acq import ExactIMSE, Normal, Pool, Region
 from gp_acq.kernels import MehlerKernel, MercerKernel
 from tests import examples, oracle
-from tests.acquisition.closed.cases import batches, case, dense, error
 from tests.acquisition.contract import CriterionContract
 from tests.examples import BOUNDS, gp, points
+from tests.integration.cases import batches, case, dense, error
 
 # Smooth integrands converge to rounding, which the noise of 1e-3 or so magnifies.
 ROUNDING = 1e-9

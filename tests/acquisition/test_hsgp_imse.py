@@ -11,9 +11,9 @@ from benchmarks.quadrature import box, gauss_rule, hypercube, make_kernel, make_
 from gp_acq import HSGPIMSE, ExactIMSE, Normal, Pool, hsgp_error_bounds, select
 from gp_acq.kernels import SORKernel, register_spectral_density, spectral_density
 from tests import examples
-from tests.acquisition.closed.cases import batches, case, dense, error
 from tests.acquisition.contract import CriterionContract
 from tests.examples import BOUNDS, gp, points
+from tests.integration.cases import batches, case, dense, error
 
 
 class TestKronecker(CriterionContract):
@@ -28,7 +28,7 @@ class TestByAxisWithATrend(CriterionContract):
 
     def build(self, model, Z, bounds, **keywords):
         acqf = HSGPIMSE(model, bounds, rtol=3e-3, **{"trend": "linear"} | keywords)
-        assert acqf._first[0].basis.by_axis
+        assert acqf._integrals[0].state.basis.by_axis
         return acqf
 
 

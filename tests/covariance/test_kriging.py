@@ -3,7 +3,7 @@ import torch
 from gpytorch.kernels import MaternKernel
 from torch.testing import assert_close
 
-from gp_acq.covariance import read_model
+from gp_acq.covariance import Snapshot
 from gp_acq.covariance.exact import ExactCovariance
 from gp_acq.covariance.kriging import Kriging, SparseKriging
 from gp_acq.covariance.sparse import SparseCovariance
@@ -23,7 +23,7 @@ def sparse(cls, noise=1e-3):
     ("cls", "noise"), [(SORKernel, 1e-3), (FITCKernel, 1e-3), (FITCKernel, 1e-10)]
 )
 def test_sparse_system_matches_the_dense(cls, noise, trend):
-    read = read_model(sparse(cls, noise))[1][0].covariance
+    read = Snapshot(sparse(cls, noise)).components()[0].covariance
     dense = ExactCovariance(read.prior, read.design)
     dense = Kriging(dense if trend is None else dense.with_trend(trend))
     ours, Z = SparseKriging(SparseCovariance(read.prior, read.design, trend)), points(4, seed=1)

@@ -13,7 +13,7 @@ def test_rank_one_updates_stay_accurate_while_gains_fall_by_many_orders(kept, mo
     monkeypatch.setattr(pool, "_KEPT", kept)
     model, candidates = gp(3, kernel=RBFKernel(), lengthscale=0.5, noise=1e-10), points(200, seed=2)
     acqf = IMSE(model, domain=BOUNDS, num_points=128, seed=0)
-    updates, picks = acqf._greedy(0, acqf._given[0], candidates), []
+    updates, picks = acqf.greedy(candidates), []
     first = logs = next(updates)
     for _ in range(50):
         picks.append(int(logs.argmax()))

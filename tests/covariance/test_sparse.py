@@ -6,7 +6,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from torch.testing import assert_close
 
 from gp_acq import ALM, IMSE, MICE, fit_model, suggest
-from gp_acq.covariance import read_model
+from gp_acq.covariance import Snapshot
 from gp_acq.covariance.sparse import SparseCovariance
 from gp_acq.kernels import FITCKernel, SORKernel, select_inducing_points
 from tests import oracle
@@ -41,7 +41,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_criteria_match_the_models_own_posterior(kind, name):
     model, Z, pending = MODELS[name](kind), points(16, seed=1), points(2, seed=3)
-    assert all(isinstance(c.covariance, SparseCovariance) for c in read_model(model)[1])
+    assert all(isinstance(c.covariance, SparseCovariance) for c in Snapshot(model).components())
     # Runs at a target, at a pending run and at a run made share only the low-rank part with them.
     X = torch.cat([Z[:1], pending[:1], points(1), points(1, seed=2)])
     options = {"X_pending": pending, "log": False}
@@ -87,7 +87,7 @@ def test_a_fitted_model_takes_the_sparse_path(kind):
     X = points(400, bounds=unit(2))
     kernel = kind(RBFKernel(), select_inducing_points(X, 25, seed=0))
     model = fit_model(X, (3 * X).sin().sum(-1), unit(2), kernel=kernel, seed=0)
-    assert isinstance(read_model(model)[1][0].covariance, SparseCovariance)
+    assert isinstance(Snapshot(model).components()[0].covariance, SparseCovariance)
     assert_close(model.posterior(U).mean[:, 0], (3 * U).sin().sum(-1), rtol=0, atol=1e-2)
 
 

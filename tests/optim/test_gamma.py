@@ -8,8 +8,10 @@ from torch.testing import assert_close
 from gp_acq import (
     ALM,
     IMSE,
+    MICE,
     Box,
     Pool,
+    Region,
     fill_distance,
     gamma_constraints,
     separation_distance,
@@ -85,10 +87,30 @@ def test_a_fixed_input_does_not_count_in_distances():
     assert_close(fill_distance(X, [[0, 500], [1, 500]]), fill_distance(X[:, :1], unit(1)))
 
 
-def test_a_batch_that_greedy_picks_leave_no_room_for_is_placed_jointly():
-    runs, line = unit(1), unit(1)  # h = 0.5. One pick in the middle leaves no room for another.
-    X = suggest(gp(X=runs, bounds=line), line, 2, criterion="alm", gamma=0.55, seed=0)
-    assert clearance(X, runs, Box(line)) >= 0.275
+def check_each_point_keeps_its_distance(X, runs, domain, gamma):
+    for i in range(len(X)):
+        earlier = torch.cat([runs, X[:i]])
+        assert (
+            clearance(X[i, None], earlier, domain) >= gamma * fill_distance(earlier, domain) * 0.99
+        )
+    assert domain.contains(X).all()
+
+
+@pytest.mark.parametrize("sequential", [None, True, False])
+def test_a_remote_part_without_a_run_leaves_room_for_a_batch(sequential):
+    region = Region(unit(2), lambda X: (X.amax(-1) < 0.3) | (X.amin(-1) > 0.95))
+    runs = 0.3 * points(10, bounds=unit(2))
+    model = gp(X=runs, bounds=unit(2))
+    X = suggest(model, region, 8, gamma=0.6, sequential=sequential, **QUICK)
+    assert X.shape == (8, 2)
+    check_each_point_keeps_its_distance(X, runs, region, 0.6)
+
+
+@pytest.mark.parametrize(("name", "criterion"), [("box", "alm"), ("box", "mice"), ("pool", "imse")])
+def test_h_shrinks_so_that_there_is_always_room(name, criterion):
+    X = suggest(gp(), DOMAINS[name], 15, criterion=criterion, gamma=0.9, **QUICK)
+    assert len(X) == 15
+    check_each_point_keeps_its_distance(X, points(12), DOMAINS[name], 0.9)
 
 
 def test_constraints_for_a_joint_batch():
@@ -122,10 +144,8 @@ def test_a_sequence_keeps_the_bound_of_theorem_3(gamma):
         *[(lambda g=g: suggest(gp(), BOX, gamma=g), "gamma must") for g in (0, 1, -0.5, torch.nan)],
         (lambda: suggest(gp(), DOMAINS["normal"], gamma=0.5), "no fill distance"),
         (lambda: suggest(Opaque(gp()), BOX, gamma=0.5), "training inputs"),
-        (lambda: suggest(gp(), BOX, 30, criterion="alm", gamma=0.9, **QUICK), "No room"),
-        (lambda: suggest(gp(), BOX, 30, criterion="alm", gamma=0.9, sequential=False), "No room"),
-        (lambda: suggest(gp(), BOX, 30, criterion="mice", gamma=0.9), "No room"),
-        (lambda: suggest(gp(), DOMAINS["pool"], 30, gamma=0.9), "No room"),
+        (lambda: suggest(gp(), BOX, criterion=MICE(gp(), HOT_SPOT), gamma=0.9), "No room"),
+        (lambda: gamma_constraints(ALM(gp()), BOX, 0.9, q=30), "No room"),
         (lambda: gamma_constraints(ALM(gp()), DOMAINS["region"], 0.5), "use suggest"),
         (lambda: separation_distance(points(1), BOX), "at least two"),
     ],

@@ -1,6 +1,11 @@
 import pytest
 import torch
-from botorch.acquisition import qUpperConfidenceBound
+from botorch.acquisition import (
+    FixedFeatureAcquisitionFunction,
+    ProximalAcquisitionFunction,
+    qUpperConfidenceBound,
+)
+from botorch.models.transforms.input import OneHotToNumeric, Round
 from gpytorch.kernels import MaternKernel, RBFKernel
 from torch.testing import assert_close
 
@@ -15,6 +20,7 @@ from gp_acq import (
     Region,
     make_criterion,
     optimal_design,
+    select,
     suggest,
 )
 from gp_acq.optim.criteria import draw_grid
@@ -166,7 +172,7 @@ def test_make_criterion_builds_what_is_named():
     ("options", "message"),
     [
         ({"q": 0}, "q must be"),
-        ({"mc_points": points(5)}, "measure=Pool"),
+        ({"nugget": 1.0}, "no use for nugget"),
         ({"domain": points(5)}, "use a Pool"),
         ({"criterion": "ei"}, "criterion must be one of"),
         ({"integrator": "simpson"}, "integrator must be one of"),
@@ -180,6 +186,55 @@ def test_make_criterion_builds_what_is_named():
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         suggest(gp(), **{"domain": BOUNDS} | options)
+
+
+@pytest.mark.parametrize("call", [suggest, make_criterion, IMSE, ALC, MICE])
+def test_an_unknown_keyword_is_refused(call):
+    with pytest.raises(TypeError, match="nosie"):
+        call(gp(), points(5), nosie=0.1)
+
+
+@pytest.mark.parametrize("integrator", ["sample", "exact"])
+def test_the_default_batch_gains_as_much_as_a_search_for_each_point(integrator):
+    model = gp(40, kernel=RBFKernel(), bounds=unit(4), lengthscale=0.4)
+    fast, slow = (
+        suggest(model, unit(4), 12, integrator=integrator, sequential=s, seed=0)
+        for s in (None, True)
+    )
+    gain = make_criterion(model, unit(4), log=False)
+    assert gain(fast) > 0.97 * gain(slow)
+
+
+@pytest.mark.parametrize("criterion", ["imse", "alm", "mice"])
+def test_a_model_that_rounds_its_inputs_gets_valid_rows(criterion):
+    U = points(12, bounds=unit(4))
+    hot = torch.cat([U[:, :1], torch.eye(3)[U[:, 1:].argmax(-1)]], -1)
+    model = gp(
+        X=hot, bounds=unit(4), kernel=RBFKernel(), input_transform=OneHotToNumeric(4, {1: 3})
+    )
+    X = suggest(model, unit(4), 3, criterion=criterion, gamma=0.2, **QUICK)
+    assert X[:, 1:].sort().values.tolist() == [[0, 0, 1]] * 3
+    rounding = Round(integer_indices=[1], approximate=False)
+    model = gp(X=points(6).round(), lengthscale=1.0, input_transform=rounding)
+    X = suggest(model, [[-2, 9.6], [3, 14.6]], 3, criterion=criterion, **QUICK)
+    assert set(X[:, 1].tolist()) <= {10, 11, 12, 13, 14}
+
+
+def test_a_proximal_criterion_stays_near_the_last_run_and_its_batch_is_distinct():
+    model = gp()
+    plain = IMSE(model, domain=BOUNDS, log=False, seed=0)
+    acqf = ProximalAcquisitionFunction(plain, torch.full((2,), 0.1, dtype=torch.float64))
+    X = suggest(model, BOUNDS, 2, criterion=acqf, seed=0)
+    assert acqf(X[:1]) >= acqf(points(4096, 1, seed=5)).max()
+    assert torch.pdist(X) > 0.1
+    assert plain.X_pending is None
+
+
+def test_select_with_a_fixed_feature_picks_as_without_the_wrapper():
+    acqf, free = IMSE(gp(), points(32, seed=1), X_pending=points(1, seed=3)), points(30)[:, :1]
+    picks = select(FixedFeatureAcquisitionFunction(acqf, 2, [1], [12.5]), free, 3)
+    assert torch.equal(picks, select(acqf, torch.cat([free, 0 * free + 12.5], -1), 3))
+    assert torch.equal(acqf.X_pending, points(1, seed=3))
 
 
 def remaining_variance(kernel, X, Z):

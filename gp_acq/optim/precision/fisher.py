@@ -59,24 +59,24 @@ class Fisher(ABC):
 class SparseFisher(Fisher):
     """K = G Gᵀ + Λ and E_i = G_i Gᵀ + G G_iᵀ + Λ_i. It costs O(n s²) for each hyperparameter.
 
-    `G` is `(p + 1) x rows x s` and `alone` is `(p + 1) x rows`: the values, then the derivatives.
+    `G` is `(p + 1) x rows x s` and `remainder` is `(p + 1) x rows`: values, then derivatives.
     """
 
-    def __init__(self, G: Tensor, alone: Tensor, made: Tensor) -> None:
-        self.G, self.alone, self.made = G, alone, made
+    def __init__(self, G: Tensor, remainder: Tensor, made: Tensor) -> None:
+        self.G, self.remainder, self.made = G, remainder, made
 
     def restrict(self, rows: Tensor) -> "SparseFisher":
         rows = _with_made(rows, self.made)
-        return SparseFisher(self.G[:, rows], self.alone[:, rows], self.made)
+        return SparseFisher(self.G[:, rows], self.remainder[:, rows], self.made)
 
     def variance(self, p: Tensor) -> Tensor:
         first, (D, Q) = len(self.made), self._woodbury(torch.cat([self.made, p]))
-        g, kept = self.G[0, first:], 1 - (self.alone[0] * D)[first:]
-        return (g @ Q * g).sum(-1) * kept.square() + self.alone[0, first:] * kept
+        g, kept = self.G[0, first:], 1 - (self.remainder[0] * D)[first:]
+        return (g @ Q * g).sum(-1) * kept.square() + self.remainder[0, first:] * kept
 
     def _woodbury(self, p: Tensor) -> tuple[Tensor, Tensor]:
         """D and Q of the paper's (10): S = D − D G Q Gᵀ D."""
-        D, run = p / (1 + self.alone[0] * p), p.nonzero()[:, 0]
+        D, run = p / (1 + self.remainder[0] * p), p.nonzero()[:, 0]
         B = self.G[0, run].T * D[run] @ self.G[0, run]
         B.diagonal().add_(1)
         return D, torch.cholesky_inverse(cholesky(B, roundoff(B.diagonal()))[0])
@@ -86,7 +86,7 @@ class SparseFisher(Fisher):
 
         def times(V: Tensor) -> Tensor:
             inner = G.mT @ V
-            outer = G @ inner[0] + self.alone[..., None] * V
+            outer = G @ inner[0] + self.remainder[..., None] * V
             outer[1:] += G[0] @ inner[1:]
             return outer
 
@@ -94,7 +94,7 @@ class SparseFisher(Fisher):
 
     def _information(self, p: Tensor) -> tuple[Tensor, Operator]:
         (everywhere, Q), run = self._woodbury(p), p.nonzero()[:, 0]
-        G, D, delta = self.G[:, run], everywhere[run, None], self.alone[1:, run]
+        G, D, delta = self.G[:, run], everywhere[run, None], self.remainder[1:, run]
         A = Q @ ((D * G[0]).T @ G)  # The paper's A_0k, and S G_k = D P_k.
         SG = D * (G - G[0] @ A)
         M = (
@@ -114,7 +114,7 @@ class SparseFisher(Fisher):
             P0 = g @ Q
             for mix in root:
                 # Up to FITC's factor, E_i a = F z + δ e_x, with F of rank 2 s.
-                Gi, di = torch.tensordot(mix, self.G[1:], 1), mix @ self.alone[1:]
+                Gi, di = torch.tensordot(mix, self.G[1:], 1), mix @ self.remainder[1:]
                 z = torch.cat([P0, Gi[first:] - g @ torch.tensordot(mix, A[1:], 1)], -1)
                 F = torch.cat([Gi - (di * everywhere)[:, None] * self.G[0], self.G[0]], -1)
                 explained = Q @ ((D * G[0]).T @ F[run])
@@ -122,7 +122,7 @@ class SparseFisher(Fisher):
                 if di.any():
                     cross = ((F[first:] - g @ explained) * z).sum(-1)
                     total += d * di[first:] * (2 * cross + di[first:] * (1 - d * (P0 * g).sum(-1)))
-            return total / (1 + self.alone[0] * p)[first:].square()
+            return total / (1 + self.remainder[0] * p)[first:].square()
 
         return M, rates
 

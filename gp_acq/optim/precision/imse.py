@@ -20,14 +20,14 @@ _KEPT = 2**27  # Entries of c(x, z) that are kept: 1 GiB. Rows beyond that are c
 
 
 @dataclass(frozen=True)
-class SparseIMSE:
+class SparseLoss:
     """trace(M⁻¹ K Kᵀ) + `rest`, where M = I + Σ h_i h_iᵀ p_i / (1 + λ_i p_i). It costs O(n s²).
 
     These are the paper's (5) and (8), in coordinates where the runs made give M = I.
     """
 
     H: Tensor
-    alone: Tensor
+    remainder: Tensor
     K: Tensor
     rest: float
 
@@ -36,29 +36,29 @@ class SparseIMSE:
         T = whiten(L, self.K.T)
         W = unwhiten(L, T).T
         G = torch.cat([_squares(H @ W) for H in blocks(self.H, 8 * len(W))])
-        return T.square().sum().item() + self.rest, G / (1 + self.alone * p).square()
+        return T.square().sum().item() + self.rest, G / (1 + self.remainder * p).square()
 
     def hessian(self, p: Tensor) -> Tensor:
-        L, kept = self._factor(p), 1 / (1 + self.alone * p)
+        L, kept = self._factor(p), 1 / (1 + self.remainder * p)
         V = whiten(L, self.H) * kept[:, None]
         R = V @ whiten(L, self.K.T).T
-        return 2 * (V @ V.T + (self.alone * kept).diag()) * (R @ R.T)
+        return 2 * (V @ V.T + (self.remainder * kept).diag()) * (R @ R.T)
 
     def variance(self, p: Tensor) -> Tensor:
-        kept = 1 / (1 + self.alone * p)
-        return _squares(whiten(self._factor(p), self.H)) * kept.square() + self.alone * kept
+        kept = 1 / (1 + self.remainder * p)
+        return _squares(whiten(self._factor(p), self.H)) * kept.square() + self.remainder * kept
 
-    def restrict(self, rows: Tensor) -> "SparseIMSE":
-        return replace(self, H=self.H[rows], alone=self.alone[rows])
+    def restrict(self, rows: Tensor) -> "SparseLoss":
+        return replace(self, H=self.H[rows], remainder=self.remainder[rows])
 
     def _factor(self, p: Tensor) -> Tensor:
         run = p.nonzero()[:, 0]
-        V = self.H[run] * (p / (1 + self.alone * p))[run].sqrt()[:, None]
+        V = self.H[run] * (p / (1 + self.remainder * p))[run].sqrt()[:, None]
         return _factor_identity_plus(V.T @ V)
 
 
 @dataclass(frozen=True)
-class ExactIMSE:
+class DenseLoss:
     """`initial` − trace[(C + P⁻¹)⁻¹ R Rᵀ] over the k candidates that are run. It costs O(n k m).
 
     `C(i)` gives rows of the covariance between candidates, whose `diagonal` is known, and `R(i)`
@@ -89,10 +89,10 @@ class ExactIMSE:
     def variance(self, p: Tensor) -> Tensor:
         return (self.diagonal - _squares(self._factor(p)[-1])).clamp_min(0)
 
-    def restrict(self, rows: Tensor) -> "ExactIMSE":
+    def restrict(self, rows: Tensor) -> "DenseLoss":
         C = torch.cat([self.C(part)[:, rows] for part in blocks(rows, len(self.diagonal))])
         R = torch.linalg.qr(self.R(rows).T, mode="r").R.T.contiguous()  # Only R Rᵀ matters.
-        return ExactIMSE(C.__getitem__, R.__getitem__, C.diagonal(), self.initial)
+        return DenseLoss(C.__getitem__, R.__getitem__, C.diagonal(), self.initial)
 
     def _factor(self, p: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The runs, √p there, L Lᵀ = I + √P C √P, and the `n x k` V that they take V Vᵀ from C."""
@@ -108,10 +108,10 @@ def imse_loss(component: Component, X: Tensor, points: Tensor, weights: Tensor) 
     covariance, targets = component.covariance, Targets(component, points, weights)
     sites = covariance.embed(X)
     if isinstance(covariance, SparseCovariance):
-        assert sites.plus is not None and targets.sites.plus is not None
-        K = torch.linalg.qr(targets.sites.plus * targets.roots[:, None], mode="r").R.T
+        assert sites.uncertain is not None and targets.sites.uncertain is not None
+        K = torch.linalg.qr(targets.sites.uncertain * targets.roots[:, None], mode="r").R.T
         rest = (targets.sites.diagonal @ targets.roots.square()).item()
-        return SparseIMSE(sites.plus, sites.diagonal, K, rest)
+        return SparseLoss(sites.uncertain, sites.diagonal, K, rest)
 
     kept = X.new_empty(min(len(X), _KEPT // targets.size), targets.size)
     for rows in torch.arange(len(kept), device=X.device).split(max(BLOCK // targets.size, 1)):
@@ -125,10 +125,9 @@ def imse_loss(component: Component, X: Tensor, points: Tensor, weights: Tensor) 
         cross = covariance.cross(covariance.embed(X[rows]), sites)
         return cross.scatter_(1, rows[:, None], diagonal[rows, None])
 
-    diagonal, readout = covariance.variance(sites), targets.readout
-    grams = (covariance.gram(covariance.embed(z[:, None])) for z in blocks(points, covariance.size))
-    variances = torch.cat([(readout @ gram * readout).sum((-2, -1)) for gram in grams])
-    return ExactIMSE(C, R, diagonal, (weights @ variances).item())
+    diagonal = covariance.variance(sites)
+    variances = torch.cat([component.variance(z) for z in blocks(points, covariance.size)])
+    return DenseLoss(C, R, diagonal, (weights @ variances).item())
 
 
 def _factor_identity_plus(A: Tensor) -> Tensor:

@@ -1,1 +1,0 @@
-"""What `ExactIMSE` and `HSGPIMSE` are made of: integrals, bases and error checks."""

@@ -1,0 +1,20 @@
+"""Where runs may go, and the probability measure μ that says where accuracy matters."""
+
+from gp_acq.domains.base import Domain
+from gp_acq.domains.box import Box, as_domain
+from gp_acq.domains.normal import Normal
+from gp_acq.domains.pool import Pool
+from gp_acq.domains.region import Region
+from gp_acq.domains.rows import among, distinct, row_labels
+
+__all__ = [
+    "Box",
+    "Domain",
+    "Normal",
+    "Pool",
+    "Region",
+    "among",
+    "as_domain",
+    "distinct",
+    "row_labels",
+]

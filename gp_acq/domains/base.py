@@ -1,0 +1,158 @@
+"""What every domain does. No other part asks for a domain's type."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from gp_acq._checks import as_tensor, as_weights
+from gp_acq._random import sobol
+
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+class Marginals(NamedTuple):
+    """A measure that is a product over the inputs, as the closed forms need it."""
+
+    normal: bool
+    """Whether each input is Gaussian, about the centre of the box. Otherwise it is uniform."""
+    spread: Tensor
+    """The `d` standard deviations, or half-widths."""
+
+
+class Domain(ABC):
+    """A set of inputs with a probability measure on it. `bounds` is its `2 x d` box.
+
+    A new domain sets `bounds` and defines `sample`. If runs may not go everywhere in the box, it
+    defines `contains`, and if inputs take only certain values, `snap` and `continuous` too.
+    """
+
+    bounds: Tensor
+    points: Tensor | None = None
+    """All of its `n x d` points, if it is a finite list."""
+    bounded = True
+    """Whether the measure lies within the box."""
+    stored_fields: ClassVar[tuple[str, ...]] = ()
+    """The constructor's arguments, if they are attributes that a file can hold."""
+
+    _kinds: ClassVar[dict[str, type["Domain"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if vars(cls).get("stored_fields"):  # A subclass that does not say so may hold more.
+            Domain._kinds.setdefault(cls.__name__, cls)
+
+    @property
+    def dim(self) -> int:
+        """The number of inputs, d."""
+        return self.bounds.shape[1]
+
+    @property
+    def continuous(self) -> list[bool]:
+        """For each input, whether it varies continuously."""
+        return (self.bounds[0] < self.bounds[1]).tolist()
+
+    @property
+    def fills_box(self) -> bool:
+        """Whether a run may go anywhere in the box."""
+        return type(self).contains is Domain.contains and type(self).snap is Domain.snap
+
+    @property
+    def marginals(self) -> Marginals | None:
+        """The measure input by input, if it is a product of uniform or of Gaussian ones."""
+        return None
+
+    @property
+    def scaling(self) -> Tensor:
+        """The `2 x d` inputs that a fitted kernel sees as 0 and 1."""
+        lower, upper = self.bounds
+        return torch.stack([lower, torch.where(upper > lower, upper, lower + 1 + lower.abs())])
+
+    @abstractmethod
+    def sample(self, n: int, seed: int | None = None) -> Tensor:
+        """Draw `n x d` points from the measure."""
+
+    def quadrature(self, n: int, seed: int | None = None) -> tuple[Tensor, Tensor]:
+        """At most `n` points, and weights that sum to 1, for a mean under the measure."""
+        points = self.sample(n, seed)
+        return points, as_weights(None, points)
+
+    def candidates(self, n: int, seed: int) -> Tensor:
+        """`n x d` points, spread over all the places where runs may go, to start a search."""
+        if self.fills_box:
+            return self.from_unit(sobol(n, self.dim, seed, self.bounds))
+        return self.sample(n, seed)
+
+    def hypercube(self, n: int, seed: int) -> Tensor:
+        """A Latin hypercube of `n` points, or a sample where the measure has none."""
+        return self.sample(n, seed)
+
+    def contains(self, X: Tensor) -> Tensor:
+        """Whether a run may go at each of the `... x d` points."""
+        lower, upper = self._box(X)
+        return ((lower <= X) & (upper >= X)).all(-1)
+
+    def snap(self, X: Tensor) -> Tensor:
+        """Move `... x d` points of the box to the nearest values that the inputs can take."""
+        return X
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        """Scale `... x d` points so that the box is the unit cube. A fixed input just shifts."""
+        lower, upper = self._box(X)
+        return (X - lower) / torch.where(upper > lower, upper - lower, 1.0)
+
+    def from_unit(self, U: Tensor) -> Tensor:
+        """Map `... x d` points of the unit cube into the box."""
+        lower, upper = self._box(U)
+        return torch.lerp(lower, upper, U)  # Exact at both ends, so nothing rounds to outside.
+
+    def stored(self) -> dict[str, Any]:
+        """The domain as JSON data. One that holds code is marked `external`, to be passed again."""
+        name = type(self).__name__
+        stored = {"type": name, "dtype": str(self.bounds.dtype).split(".")[-1]}
+        if Domain._kinds.get(name) is type(self):
+            return stored | {field: getattr(self, field).tolist() for field in self.stored_fields}
+        # Which of some fixed points lie inside tells whether the code is that from before.
+        probes = self.bounds.new_tensor(qmc.Halton(self.dim, scramble=False).random(256))
+        inside = np.packbits(self.contains(self.from_unit(probes)).tolist()).tobytes().hex()
+        return stored | {"bounds": self.bounds.tolist(), "external": name, "probes": inside}
+
+    @staticmethod
+    def restored(stored: dict[str, Any]) -> "Domain":
+        """The domain that gave `stored`, on the CPU. It must not be external."""
+        if stored["type"] not in Domain._kinds or stored["dtype"] not in _DTYPES:
+            raise ValueError(f"there is no domain of type {stored['type']} in {stored['dtype']}")
+        return Domain._kinds[stored["type"]]._from_stored(stored)
+
+    @classmethod
+    def _from_stored(cls, stored: dict[str, Any]) -> Self:
+        return cls(*(stored_tensor(stored, name) for name in cls.stored_fields))
+
+    def _box(self, like: Tensor) -> Tensor:
+        bounds = self.bounds.to(like)
+        return bounds.clone() if bounds.is_inference() else bounds  # Autograd refuses those.
+
+
+def stored_tensor(stored: dict[str, Any], name: str) -> Tensor | None:
+    """One of a stored domain's arrays, on the CPU."""
+    if stored[name] is None:
+        return None
+    return as_tensor(stored[name], name).to(_DTYPES[stored["dtype"]])
+
+
+def as_bounds(bounds: Any) -> Tensor:
+    """Check and copy `2 x d` bounds."""
+    bounds = as_tensor(bounds, "bounds").detach().clone()
+    if bounds.ndim != 2 or len(bounds) != 2 or bounds.shape[1] == 0:
+        raise ValueError(
+            "bounds must have shape 2 x d, the lower bounds and then the upper, "
+            f"but have shape {tuple(bounds.shape)}. For a set of points, use a Pool."
+        )
+    if (reversed_ := bounds[0] > bounds[1]).any():
+        raise ValueError(
+            f"bounds are reversed for inputs {reversed_.nonzero().flatten().tolist()}. "
+            "Put the lower bounds in the first row and the upper bounds in the second."
+        )
+    return bounds

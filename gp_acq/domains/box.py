@@ -1,0 +1,46 @@
+"""A box."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gp_acq._checks import as_count
+from gp_acq._random import generator, sobol
+from gp_acq.domains.base import Domain, Marginals, as_bounds
+
+
+class Box(Domain):
+    """The uniform measure on a box.
+
+    Args:
+        bounds: `2 x d` lower and upper bounds. Equal bounds fix an input.
+    """
+
+    stored_fields = ("bounds",)
+
+    def __init__(self, bounds: Any) -> None:
+        self.bounds = as_bounds(bounds)
+
+    @property
+    def marginals(self) -> Marginals | None:
+        """Uniform, unless a subclass has changed the measure."""
+        uniform = self.fills_box and type(self).sample is Box.sample
+        return Marginals(False, (self.bounds[1] - self.bounds[0]) / 2) if uniform else None
+
+    def sample(self, n: int, seed: int | None = None) -> Tensor:
+        """Draw `n x d` scrambled Sobol points."""
+        return self.from_unit(sobol(as_count(n, "n"), self.dim, seed, self.bounds))
+
+    def hypercube(self, n: int, seed: int) -> Tensor:
+        """A Latin hypercube of `n` points."""
+        if self.marginals is None:
+            return super().hypercube(n, seed)
+        random = generator(seed)
+        noise = torch.rand(2, n, self.dim, generator=random, dtype=torch.float64, device="cpu")
+        return self.from_unit(((noise[0].argsort(0) + noise[1]) / n).to(self.bounds))
+
+
+def as_domain(domain: Any) -> Domain:
+    """Return `domain`, or the `Box` that `2 x d` bounds stand for."""
+    return domain if isinstance(domain, Domain) else Box(domain)

@@ -1,0 +1,60 @@
+"""Part of a box, given by a test."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gp_acq._checks import as_count
+from gp_acq._random import resolve_seed, sobol
+from gp_acq.domains.base import Domain, as_bounds
+
+_MAX_DRAWS = 2**22
+
+
+class Region(Domain):
+    """The uniform measure on part of a box, which may be non-convex or in pieces.
+
+    Args:
+        bounds: `2 x d` bounds of a box around the region.
+        inside: Maps `n x d` points to `n` booleans. It need not be differentiable.
+    """
+
+    def __init__(self, bounds: Any, inside: Callable[[Tensor], Any]) -> None:
+        if not callable(inside):
+            raise TypeError(f"inside must be a function of n x d points, not {inside!r}.")
+        self.bounds = as_bounds(bounds)
+        self.inside = inside
+        self.sample(1, seed=0)  # Refuses an empty region now.
+
+    def contains(self, X: Tensor) -> Tensor:
+        """Whether each of the `... x d` points is in the box and `inside`."""
+        rows = X.detach().reshape(-1, self.dim).to(self.bounds)
+        inside = torch.as_tensor(self.inside(rows), device=X.device)
+        if inside.dtype != torch.bool or inside.shape not in ((len(rows),), (len(rows), 1)):
+            raise ValueError(
+                f"inside must return one boolean for each point, but for {len(rows)} points it "
+                f"returned {inside.dtype} of shape {tuple(inside.shape)}."
+            )
+        return super().contains(X) & inside.reshape(X.shape[:-1])
+
+    def sample(self, n: int, seed: int | None = None) -> Tensor:
+        """Draw the first `n` of the box's scrambled Sobol points that lie inside."""
+        seed, draws = resolve_seed(seed), max(2 * as_count(n, "n"), 256)
+        while True:
+            points = self.from_unit(sobol(draws, self.dim, seed, self.bounds))
+            points = points[self.contains(points)]
+            if len(points) >= n:
+                return points[:n]
+            if draws >= max(_MAX_DRAWS, 16 * n):
+                raise ValueError(
+                    f"The Region is empty or too small a part of its box: {len(points)} of "
+                    f"{draws} points were inside, and {n} are needed. Check `inside`, tighten "
+                    "the bounds, or list the points in a Pool."
+                )
+            draws *= 4
+
+    def stored(self) -> dict[str, Any]:
+        """The box, and a mark that `inside` must be passed again."""
+        return super().stored() | {"external": "function"}

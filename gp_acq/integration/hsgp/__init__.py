@@ -1,0 +1,1 @@
+"""The Hilbert space approximation: a sine series for the kernel, and how fine it must be."""
