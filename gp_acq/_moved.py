@@ -9,8 +9,8 @@ _MOVED = {
         name: f"kernels.low_rank.{name}"
         for name in ("LowRank", "LowRankPlusDiagonal", "LowRankStrategy", "Noisy")
     },
-    "models._gradient_data": {"Runs": "models.gradient_data.Runs"},
-    "models._gradient_noise": {"GradientLikelihood": "models.gradient_noise.GradientLikelihood"},
+    "models._gradient_data": {"Runs": "models.gradient_data.GradientData"},
+    "models._gradient_noise": {"GradientLikelihood": "models.gradient_data.GradientLikelihood"},
 }
 
 for _old, _classes in _MOVED.items():

@@ -13,7 +13,7 @@ from gp_acq._random import resolve_seed
 from gp_acq._torch import on_device
 from gp_acq.domains import as_domain
 from gp_acq.models.fitting import tuning
-from gp_acq.models.fitting.assembly import assemble, read, unwrap
+from gp_acq.models.fitting.assembly import build_model, hyperparameters_of, split_scale
 from gp_acq.models.fitting.observations import Observations, input_box, split_outputs
 from gp_acq.models.gradient import GradientEnhancedGP
 
@@ -74,23 +74,23 @@ def fit_model(
             data = Observations(output, box)
             if kernel is not None:
                 _check_kernel(kernel, data)
-            warm = None if model is None else read(model, data)
+            warm = None if model is None else hyperparameters_of(model, data)
             if warm is not None and not optimize:
-                fit = tuning.keep(warm, data)
+                fit = tuning.keep_hyperparameters(warm, data)
             elif is_constant:
-                fit = tuning.guess(kernel, data, not all(constant))
+                fit = tuning.prior_for_constant(kernel, data, not all(constant))
             elif kernel is None:
-                fit = tuning.choose(data, warm, restarts, seed)
+                fit = tuning.fit_default_kernel(data, warm, restarts, seed)
             else:
-                fit = tuning.tune(kernel, data, warm, restarts, seed)
-            models.append(assemble(fit.hyperparameters(), data, fit.likelihood.family.low_rank))
+                fit = tuning.fit_kernel(kernel, data, warm, restarts, seed)
+            models.append(build_model(fit.hyperparameters(), data, fit.likelihood.family.low_rank))
     return models[0] if len(models) == 1 else ModelListGP(*models).eval()
 
 
 def _check_kernel(kernel: Any, data: Observations) -> None:
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a GPyTorch kernel, such as RBFKernel(), not {kernel!r}.")
-    U, base = data.U, unwrap(kernel)[0]
+    U, base = data.U, split_scale(kernel)[0]
     if kernel.batch_shape or base.num_outputs_per_input(U, U) != 1:
         raise ValueError(
             "kernel must describe one output and have no batch shape. Each output gets its own "

@@ -27,8 +27,7 @@ from torch import Tensor
 
 from gp_acq._checks import as_points, working_dtype
 from gp_acq.kernels.gradient import GradientKernel
-from gp_acq.models.gradient_data import Runs, fitted_transforms
-from gp_acq.models.gradient_noise import GradientLikelihood
+from gp_acq.models.gradient_data import GradientData, GradientLikelihood, fitted_transforms
 
 
 class GradientEnhancedGP(ExactGP, GPyTorchModel):
@@ -79,7 +78,9 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
         input_transform: InputTransform | _DefaultType | None = DEFAULT,
         outcome_transform: OutcomeTransform | _DefaultType | None = DEFAULT,
     ) -> None:
-        runs = Runs.checked(train_X, train_Y, train_dY, train_Yvar, train_dYvar, prefix="train_")
+        runs = GradientData.checked(
+            train_X, train_Y, train_dY, train_Yvar, train_dYvar, prefix="train_"
+        )
         if mean_module is not None and type(mean_module) not in (ConstantMean, ZeroMean):
             raise TypeError(
                 f"mean_module must be ConstantMean or ZeroMean, not {type(mean_module).__name__}."
@@ -150,7 +151,7 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
         if dY is None:
             raise ValueError("GradientEnhancedGP needs the new runs' gradients too. Pass dY.")
         X = as_points(X, "X", self._runs.X.shape[1], like=self._runs.X)
-        runs = self._runs.extended(Runs.checked(X, Y, dY, Yvar, dYvar))
+        runs = self._runs.extended(GradientData.checked(X, Y, dY, Yvar, dYvar))
         model = copy.deepcopy(self).train()
         model._runs = runs
         model._scale_data()
@@ -174,7 +175,7 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
         self.train(training)
 
     def _apply(self, fn: Any) -> Self:  # type: ignore[override]
-        self._runs = Runs._make(None if part is None else fn(part) for part in self._runs)
+        self._runs = GradientData._make(None if part is None else fn(part) for part in self._runs)
         if self._original_train_inputs is not None:
             self._original_train_inputs = self._runs.X
         return super()._apply(fn)

@@ -1,4 +1,4 @@
-"""The data of a gradient-enhanced GP, and the transforms whose chain rule it knows."""
+"""The data of a gradient-enhanced GP, their noise, and the transforms whose chain rule it knows."""
 
 import copy
 from collections.abc import Iterator
@@ -8,12 +8,20 @@ import torch
 from botorch.models.transforms.input import AffineInputTransform, Normalize
 from botorch.models.transforms.outcome import Standardize
 from botorch.utils.types import DEFAULT
+from gpytorch.constraints import GreaterThan
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise, MultitaskHomoskedasticNoise
+from gpytorch.module import Module
+from gpytorch.priors import LogNormalPrior
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
-from gp_acq._checks import as_points, as_tensor
+from gp_acq._checks import as_points, as_results, as_tensor
+
+_MIN_LEARNED_NOISE = 1e-8
 
 
-class Runs(NamedTuple):
+class GradientData(NamedTuple):
     """Values, gradients and their known noise variances, in the user's units."""
 
     X: Tensor  # n x d
@@ -23,27 +31,24 @@ class Runs(NamedTuple):
     dYvar: Tensor | None  # n x d
 
     @classmethod
-    def checked(cls, X: Any, Y: Any, dY: Any, Yvar: Any, dYvar: Any, prefix: str = "") -> "Runs":
+    def checked(
+        cls, X: Any, Y: Any, dY: Any, Yvar: Any, dYvar: Any, prefix: str = ""
+    ) -> "GradientData":
         """Check and copy what a user gave. `prefix` begins the arguments' names in errors."""
         X = as_points(X, f"{prefix}X").clone()
         n, d = X.shape
-        Y = as_tensor(Y, f"{prefix}Y", like=X).detach().clone()
-        if Y.shape not in ((n, 1), (n,)):
+        if (Y := as_tensor(Y, f"{prefix}Y")).shape[1:] > (1,):
             raise ValueError(
                 f"{prefix}Y must have shape ({n}, 1), but has shape {tuple(Y.shape)}. For several "
                 "outputs, put one GradientEnhancedGP for each in a ModelListGP."
             )
-        dY = as_tensor(dY, f"{prefix}dY", like=X).detach().clone()
-        if dY.shape != (n, d):
-            raise ValueError(
-                f"{prefix}dY must have shape ({n}, {d}), one gradient for each row of {prefix}X, "
-                f"but has shape {tuple(dY.shape)}."
-            )
-        Yvar = _variances(Yvar, f"{prefix}Yvar", Y.reshape(n, 1), [(n,), (n, 1)])
+        Y, dY = as_results(X, Y, as_tensor(dY, f"{prefix}dY"), prefix)
+        Y, dY = Y.clone(), dY[:, 0].clone()
+        Yvar = _variances(Yvar, f"{prefix}Yvar", Y, [(n,), (n, 1)])
         dYvar = _variances(dYvar, f"{prefix}dYvar", dY, [(d,), (n, d)])
-        return cls(X, Y.reshape(n, 1), dY, Yvar, dYvar)
+        return cls(X, Y, dY, Yvar, dYvar)
 
-    def extended(self, new: "Runs") -> "Runs":
+    def extended(self, new: "GradientData") -> "GradientData":
         """These runs and then the `new`, whose noise defaults to the mean of the known ones."""
         parts: list[Any] = []
         for name, old, more in zip(self._fields, self, new, strict=True):
@@ -52,10 +57,39 @@ class Runs(NamedTuple):
             if old is not None and more is None:
                 more = old.mean(0).expand(len(new.X), -1)
             parts.append(None if old is None or more is None else torch.cat([old, more]))
-        return Runs(*parts)
+        return GradientData(*parts)
 
 
-def fitted_transforms(runs: Runs, inputs: Any, outcome: Any) -> Iterator[tuple[str, nn.Module]]:
+class GradientLikelihood(_GaussianLikelihoodBase):
+    """Independent Gaussian noise on the d + 1 rows of each run, in the model's scaled units.
+
+    Args:
+        value_noise: `n x 1` known variances, or `None` to learn one.
+        gradient_noise: `n x d` known variances, or `None` to learn one for each input.
+        like: The `n x d` training inputs.
+    """
+
+    def __init__(
+        self, value_noise: Tensor | None, gradient_noise: Tensor | None, like: Tensor
+    ) -> None:
+        super().__init__(noise_covar=None)
+        self.values = _noise_model(value_noise, 1, like)
+        self.gradients = _noise_model(gradient_noise, like.shape[1], like)
+
+    def variances(self, n: int) -> Tensor:
+        """The `n x (d+1)` noise variances of the n training runs."""
+        return torch.cat([self.values.noise.expand(n, -1), self.gradients.noise.expand(n, -1)], 1)
+
+    def _shaped_noise_covar(
+        self, base_shape: torch.Size, *params: Any, **kwargs: Any
+    ) -> DiagLinearOperator:
+        n = base_shape[-1] // (1 + self.gradients.noise.shape[-1])
+        return DiagLinearOperator(self.variances(n).flatten())
+
+
+def fitted_transforms(
+    runs: GradientData, inputs: Any, outcome: Any
+) -> Iterator[tuple[str, nn.Module]]:
     """Copies of the transforms that are in use, set from the data for good, with their names."""
     if inputs is not None:
         inputs = Normalize(runs.X.shape[1]) if inputs is DEFAULT else copy.deepcopy(inputs)
@@ -85,6 +119,18 @@ def fitted_transforms(runs: Runs, inputs: Any, outcome: Any) -> Iterator[tuple[s
         if outcome.training or not outcome._is_trained:
             outcome.train()(runs.Y)
         yield "outcome_transform", outcome.eval()
+
+
+def _noise_model(known: Tensor | None, columns: int, like: Tensor) -> Module:
+    if known is not None:
+        model = FixedGaussianNoise(torch.ones_like(known))
+        model.noise = known  # The constructor would round it up to 1e-6.
+        return model
+    with torch.device("cpu"):
+        # Wider than BoTorch's prior, and on a log scale: most gradients come without noise.
+        prior = LogNormalPrior(-2.0, 3.0)
+        floor = GreaterThan(_MIN_LEARNED_NOISE, torch.exp, torch.log, initial_value=1e-2)
+        return MultitaskHomoskedasticNoise(columns, prior, floor).to(like)
 
 
 def _variances(value: Any, name: str, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor | None:

@@ -58,7 +58,7 @@ def test_loss_is_the_gaussian_density_at_its_best_mean_and_variance(name, noise)
         return -density.logpdf(data.y.numpy()) - len(K) / 2 * np.log(2 * np.pi)
 
     best = loss(estimate.mean, 1.0)
-    assert estimate.loss - likelihood._prior(x)[0] == pytest.approx(best, rel=1e-9)
+    assert estimate.loss - likelihood.prior(x)[0] == pytest.approx(best, rel=1e-9)
     assert best < min(loss(estimate.mean + step, 1.0) for step in (-1e-3, 1e-3))
     if noise == "learned":
         assert best < min(loss(estimate.mean, factor) for factor in (0.999, 1.001))
@@ -85,10 +85,9 @@ def test_written_out_curvature_matches_differences_of_the_kernel(name):
 
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("name", KERNELS)
-def test_descent_ends_where_scipy_can_gain_nothing_more(name, noise, monkeypatch):
-    monkeypatch.setattr("gp_acq.models.fitting.descent._TOLERANCE", 1e-3)
+def test_descent_ends_where_scipy_can_gain_nothing_more(name, noise):
     likelihood, x = make(name, noise)
-    end = descend(likelihood, likelihood(x))
+    end = descend(likelihood, likelihood(x), tolerance=1e-3)
 
     def objective(x):
         estimate = likelihood(x)

@@ -25,7 +25,7 @@ class Hyperparameters(NamedTuple):
     noise: Tensor  # One variance for each kind of row, or for each row of each run.
 
 
-def unwrap(kernel: Kernel) -> tuple[Kernel, float | None]:
+def split_scale(kernel: Kernel) -> tuple[Kernel, float | None]:
     """Split off the scale that a fit may profile out. One that the user has a say in stays."""
     if isinstance(kernel, GradientKernel):
         kernel = kernel.base_kernel
@@ -42,12 +42,12 @@ def unwrap(kernel: Kernel) -> tuple[Kernel, float | None]:
 
 
 @torch.no_grad()
-def read(model: Any, data: Observations) -> Hyperparameters:
+def hyperparameters_of(model: Any, data: Observations) -> Hyperparameters:
     """The hyperparameters of an earlier `model`, moved to the standardized scale of `data`."""
     transform = getattr(model, "outcome_transform", None)
     offset, std = (float(getattr(transform, *pair)) for pair in (("means", 0), ("stdvs", 1)))
     ratio = std / data.std
-    kernel, variance = unwrap(model.covar_module)
+    kernel, variance = split_scale(model.covar_module)
     mean = offset + std * float(getattr(model.mean_module, "constant", 0))
     rows = len(model.train_targets)
     if isinstance(model, GradientEnhancedGP):
@@ -64,13 +64,13 @@ def read(model: Any, data: Observations) -> Hyperparameters:
     )
 
 
-def assemble(fitted: Hyperparameters, data: Observations, low_rank: bool) -> GPyTorchModel:
+def build_model(fitted: Hyperparameters, data: Observations, low_rank: bool) -> GPyTorchModel:
     """The model of `data` with the `fitted` values. It takes over their kernel."""
     X, Y, dY, known = data.output
     kernel = fitted.kernel
     if fitted.variance is not None:
         kernel = ScaleKernel(kernel)
-        _set(kernel, "outputscale", data.y.new_tensor(fitted.variance))
+        _set_parameter(kernel, "outputscale", data.y.new_tensor(fitted.variance))
     if X.dtype != data.U.dtype:
         kernel.to(X)
     noise = fitted.noise.view(len(data.U), -1)[data.source].to(X)
@@ -91,7 +91,7 @@ def assemble(fitted: Hyperparameters, data: Observations, low_rank: bool) -> GPy
             likelihood.noise = noise[:, 0]  # The constructor would round it up to 1e-6.
         else:
             likelihood = GaussianLikelihood(noise_constraint=Positive())
-            _set(likelihood.noise_covar, "noise", noise[0], learned=known is None)
+            _set_parameter(likelihood.noise_covar, "noise", noise[0], learned=known is None)
         model = SingleTaskGP(X, Y, likelihood=likelihood, **parts)
     else:
         model = GradientEnhancedGP(
@@ -101,12 +101,12 @@ def assemble(fitted: Hyperparameters, data: Observations, low_rank: bool) -> GPy
         groups += [] if by_run else [(model.likelihood.values, noise[0, :1], known is None)]
         for module, values, learned in groups:
             module.register_constraint("raw_noise", Positive().to(X))
-            _set(module, "noise", values, learned)
+            _set_parameter(module, "noise", values, learned)
     model.mean_module.raw_constant.data.fill_(fitted.mean)
     return model.eval()
 
 
-def _set(module: Any, name: str, value: Tensor, learned: bool = True) -> None:
+def _set_parameter(module: Any, name: str, value: Tensor, learned: bool = True) -> None:
     """Set a constrained parameter. GPyTorch's own setters round to the default dtype."""
     raw = getattr(module, f"raw_{name}")
     raw.data = getattr(module, f"raw_{name}_constraint").inverse_transform(value).view(raw.shape)

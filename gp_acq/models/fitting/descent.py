@@ -9,19 +9,20 @@ import numpy as np
 
 from gp_acq.models.fitting.likelihood import Estimate, Likelihood
 
-# In log likelihood, for each parameter. Chance alone moves the maximum by 1/2 for each.
-_TOLERANCE = 0.02
 _MAX_STEPS = 200
 _RADIUS, _NUGGET_RADIUS = 2.0, 5.0  # The longest step, on the logarithmic scale.
 
 
-def descend(likelihood: Likelihood, here: Estimate) -> Estimate:
-    """Go downhill from `here` until a Newton step promises less than the tolerance."""
+def descend(likelihood: Likelihood, here: Estimate, tolerance: float = 0.02) -> Estimate:
+    """Go downhill from `here` until a Newton step promises less than `tolerance` a parameter.
+
+    That is in log likelihood, whose maximum chance alone moves by 1/2 for each parameter.
+    """
     lower, upper = likelihood.lower, likelihood.upper
     radius = np.full(len(lower), _RADIUS)
     radius[likelihood.nuggets] = _NUGGET_RADIUS
     secants: list[tuple[np.ndarray, np.ndarray]] = []
-    last, tolerance = None, _TOLERANCE * len(radius)
+    last = None
     for _ in range(_MAX_STEPS):
         slope, curvature = here.derivatives()
         if not np.isfinite(slope).all():
@@ -37,7 +38,7 @@ def descend(likelihood: Likelihood, here: Estimate) -> Estimate:
         curvature = curvature + np.diag(np.abs(slope) / radius + 1e-6)
         step = _newton_step(slope, curvature, lower - here.x, upper - here.x)
         step /= (np.abs(step) / radius).max(initial=1.0)
-        while -slope @ step > 2 * tolerance:
+        while -slope @ step > 2 * tolerance * len(radius):
             there = likelihood((here.x + step).clip(lower, upper))
             if there is not None and there.loss < here.loss:
                 break

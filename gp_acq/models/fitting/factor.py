@@ -6,6 +6,8 @@ The derivative of log det C + rᵀC⁻¹r in C is C⁻¹ − aaᵀ, where a = C�
 import torch
 from torch import Tensor
 
+from gp_acq._linalg import ridge_qr
+
 
 class DenseFactor:
     """The Cholesky factor of an `n x n` matrix plus a diagonal. Costs O(n³)."""
@@ -42,7 +44,7 @@ class LowRankFactor:
         self.n, m = root.shape
         self.std = diagonal.sqrt()[:, None]
         identity = torch.eye(m, dtype=root.dtype, device=root.device)
-        self.Q, T = torch.linalg.qr(torch.cat([root / self.std, identity]))
+        self.Q, T = ridge_qr(root, self.std[:, 0], identity)
         self.log_det = float(2 * T.diagonal().abs().log().sum() + diagonal.log().sum())
 
     def pivots(self) -> Tensor:

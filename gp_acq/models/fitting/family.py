@@ -62,7 +62,7 @@ class Family:
             for name, raw, constraint in self.kernel.named_parameters_and_constraints()
             if raw.requires_grad
         ]
-        self.initial = self.read(self.kernel)
+        self.initial = self.theta_of(self.kernel)
         typical = [self._typical_length(*slot, extent) for slot in self.slots]
         lengths = _flatten(typical)
         self.is_length = ~np.isnan(lengths)
@@ -76,7 +76,7 @@ class Family:
         """Whether the kernel gives its matrix as a thin root and a diagonal."""
         return self._evaluate(self.initial)[2]
 
-    def read(self, kernel: Kernel, prefix: str = "") -> np.ndarray:
+    def theta_of(self, kernel: Kernel, prefix: str = "") -> np.ndarray:
         """θ for the values that `kernel` holds. Those it lacks are taken from our own kernel."""
         theirs = {prefix + name: rest for name, *rest in kernel.named_parameters_and_constraints()}
         pieces = []

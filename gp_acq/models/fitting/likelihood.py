@@ -19,8 +19,6 @@ _NUGGET_PRICE = 0.05
 _LARGEST_NUGGET = 1e2
 _RETRIES = 5
 
-Factor = DenseFactor | LowRankFactor
-
 
 class Estimate(NamedTuple):
     """The loss at `x`, with the mean, the variance and the rows' noises that go with it.
@@ -93,7 +91,7 @@ class Likelihood:
         misfit = float(residual @ residual)
         if self.profiled and misfit > 0:
             variance = misfit / n
-        prior, prior_slope, prior_curvature = self._prior(x)
+        prior, prior_slope, prior_curvature = self.prior(x)
         loss = prior + (factor.log_det + n * math.log(variance) + misfit / variance) / 2
 
         def derivatives() -> tuple[np.ndarray, np.ndarray | None]:
@@ -127,21 +125,7 @@ class Likelihood:
             return None
         return Estimate(x, loss, mean, variance, variance * nu, derivatives)
 
-    def _factor(self, gram: Gram, x: np.ndarray) -> tuple[Factor, Tensor, Tensor] | None:
-        """The factor of R + diag ν, each row's nugget, and ν: that or a larger, known noise."""
-        data, kind = self.data, LowRankFactor if gram.low_rank else DenseFactor
-        learned = data.y.new_tensor(np.exp(x[self.nuggets]))
-        relative = self.fixed_nugget.addmv(data.learned.T, learned)
-        for retry in range(_RETRIES):  # Some kernels round worse than the floor allows for.
-            nugget = relative * gram.scale
-            nu = nugget if self.profiled else nugget.maximum(data.noise / math.exp(x[-1]))
-            try:
-                return kind(gram.matrix, nu + gram.diagonal), nugget, nu
-            except torch.linalg.LinAlgError:
-                relative = relative.clamp_min(self.floor * 10 ** (retry + 1))
-        return None
-
-    def _prior(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def prior(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Minus the log prior, its gradient, and a positive stand-in for its Hessian's diagonal."""
         family, slope, curvature = self.family, np.zeros(len(x)), np.zeros(len(x))
         if family.has_priors:
@@ -156,3 +140,19 @@ class Likelihood:
         curvature[self.nuggets] = nuggets = np.exp(x[self.nuggets])
         slope[self.nuggets] = _NUGGET_PRICE + nuggets
         return loss + float((_NUGGET_PRICE * x[self.nuggets] + nuggets).sum()), slope, curvature
+
+    def _factor(
+        self, gram: Gram, x: np.ndarray
+    ) -> tuple[DenseFactor | LowRankFactor, Tensor, Tensor] | None:
+        """The factor of R + diag ν, each row's nugget, and ν: that or a larger, known noise."""
+        data, kind = self.data, LowRankFactor if gram.low_rank else DenseFactor
+        learned = data.y.new_tensor(np.exp(x[self.nuggets]))
+        relative = self.fixed_nugget.addmv(data.learned.T, learned)
+        for retry in range(_RETRIES):  # Some kernels round worse than the floor allows for.
+            nugget = relative * gram.scale
+            nu = nugget if self.profiled else nugget.maximum(data.noise / math.exp(x[-1]))
+            try:
+                return kind(gram.matrix, nu + gram.diagonal), nugget, nu
+            except torch.linalg.LinAlgError:
+                relative = relative.clamp_min(self.floor * 10 ** (retry + 1))
+        return None

@@ -7,7 +7,7 @@ import torch
 from botorch.models.transforms import Normalize, Standardize
 from torch import Tensor
 
-from gp_acq._checks import as_tensor, working_dtype
+from gp_acq._checks import as_results, as_tensor, working_dtype
 from gp_acq._random import generator
 from gp_acq.domains import Domain, Normal, row_labels
 
@@ -28,24 +28,10 @@ class Output(NamedTuple):
 
 def split_outputs(X: Tensor, Y: Any, dY: Any, noise: Any) -> list[Output]:
     """Check `fit_model`'s data against the `n x d` inputs, and give each output its own."""
-    n, d = X.shape
-    Y = as_tensor(Y, "Y", like=X).detach()
-    if Y.ndim not in (1, 2) or len(Y) != n or Y.numel() == 0:
-        raise ValueError(
-            f"Y must have shape ({n},) or ({n}, m), one row for each row of X, "
-            f"but has shape {tuple(Y.shape)}."
-        )
-    Y = Y.reshape(n, -1)
-    m = Y.shape[1]
-    gradients = noises = [None] * m
-    if dY is not None:
-        dY = as_tensor(dY, "dY", like=X).detach()
-        if dY.shape != (n, m, d) and (m > 1 or dY.shape != (n, d)):
-            raise ValueError(
-                f"dY must have shape {(n, d) if m == 1 else (n, m, d)}, a gradient for each "
-                f"entry of Y, but has shape {tuple(dY.shape)}."
-            )
-        gradients = dY.reshape(n, m, d).unbind(1)
+    Y, dY = as_results(X, Y, dY)
+    n, m = Y.shape
+    gradients = [None] * m if dY is None else dY.unbind(1)
+    noises: Any = [None] * m
     if noise is not None:
         noise = as_tensor(noise, "noise", like=X).detach()
         if noise.shape not in ((), (1,), (n,), (n, 1), (n, m), (1, m)):

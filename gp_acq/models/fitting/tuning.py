@@ -1,17 +1,19 @@
-"""The ways to choose one output's hyperparameters."""
+"""Choosing one output's hyperparameters: where descents start, and which of their ends wins."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 
 from gp_acq.kernels.gradient import GradientKernel
-from gp_acq.models.fitting.assembly import Hyperparameters, unwrap
+from gp_acq.models.fitting.assembly import Hyperparameters, split_scale
+from gp_acq.models.fitting.descent import descend
 from gp_acq.models.fitting.likelihood import Estimate, Likelihood
 from gp_acq.models.fitting.observations import Observations
-from gp_acq.models.fitting.search import cold_starts, random_starts, search
-from gp_acq.models.fitting.stationary import make_family
+from gp_acq.models.fitting.stationary import StationaryFamily, make_family
 
 _SMOOTHNESS = (math.inf, 2.5, 1.5)  # The default kernels: RBF, and Matérn with these ν.
 _COARSE_ROWS = 250
@@ -37,7 +39,9 @@ class Fit(NamedTuple):
         return Hyperparameters(kernel, variance, estimate.mean, estimate.noise)
 
 
-def choose(data: Observations, warm: Hyperparameters | None, restarts: int, seed: int) -> Fit:
+def fit_default_kernel(
+    data: Observations, warm: Hyperparameters | None, restarts: int, seed: int
+) -> Fit:
     """Climb the ladder of default kernels from the last winner, until no neighbour is likelier."""
     fits: dict[int, Fit] = {}
     nu = math.inf if warm is None else getattr(warm.kernel, "nu", math.inf)
@@ -45,40 +49,40 @@ def choose(data: Observations, warm: Hyperparameters | None, restarts: int, seed
     while new := [i for i in range(len(_SMOOTHNESS)) if abs(i - best) <= 1 and i not in fits]:
         for i in new:
             kernel = _default_kernel(_SMOOTHNESS[i], data.U.shape[1])
-            fits[i] = tune(kernel, data, warm, restarts, seed)
+            fits[i] = fit_kernel(kernel, data, warm, restarts, seed)
         best = min(fits, key=lambda i: fits[i].estimate.loss)
     return fits[best]
 
 
-def tune(
+def fit_kernel(
     kernel: Kernel, data: Observations, warm: Hyperparameters | None, restarts: int, seed: int
 ) -> Fit:
     """Fit one kernel, from `warm` if there is one and from the cold starts in any case."""
     likelihood = _likelihood(kernel, data)
-    starts, margin = cold_starts(likelihood), _MARGIN
+    starts, margin = _cold_starts(likelihood), _MARGIN
     if warm is not None:
-        first = likelihood.lifted(likelihood.pack(*_values(warm, likelihood)))
+        first = likelihood.lifted(likelihood.pack(*_earlier_values(warm, likelihood)))
         starts, margin = [first, *starts], _WARM_MARGIN
     elif len(data.y) > _COARSE_ROWS and len(data.U) > 50:
         # Most steps are spent in getting near the optimum, and a quarter of the runs can do that.
-        rough = tune(kernel, data.thinned(4), None, 0, seed).estimate.x
+        rough = fit_kernel(kernel, data.thinned(4), None, 0, seed).estimate.x
         starts = [rough.clip(likelihood.lower, likelihood.upper), *starts]
-    best = search(likelihood, starts, margin)
+    best = _best_descent(likelihood, starts, margin)
     if restarts:
-        best = search(likelihood, random_starts(likelihood, restarts, seed), math.inf, best)
+        best = _best_descent(likelihood, _random_starts(likelihood, restarts, seed), math.inf, best)
     return Fit(likelihood, _checked(best))
 
 
-def keep(warm: Hyperparameters, data: Observations) -> Fit:
+def keep_hyperparameters(warm: Hyperparameters, data: Observations) -> Fit:
     """The values of `warm`, with more nugget only if the new runs need it."""
     likelihood = _likelihood(warm.kernel, data, profile=False)
-    theta, nugget, variance = _values(warm, likelihood)
+    theta, nugget, variance = _earlier_values(warm, likelihood)
     x = likelihood.pack(theta, nugget, variance)
     x[likelihood.theta], x[-1] = theta, math.log(variance)  # Even if they are out of bounds now.
     return Fit(likelihood, _checked(likelihood(x))._replace(mean=warm.mean))
 
 
-def guess(kernel: Kernel | None, data: Observations, others_vary: bool) -> Fit:
+def prior_for_constant(kernel: Kernel | None, data: Observations, others_vary: bool) -> Fit:
     """A prior for an output that has not varied, whose likelihood has no maximum.
 
     It stays unsure between the runs, so that a design goes on exploring. If other outputs do
@@ -92,18 +96,72 @@ def guess(kernel: Kernel | None, data: Observations, others_vary: bool) -> Fit:
     return Fit(likelihood, _checked(likelihood(x)))
 
 
+def _best_descent(
+    likelihood: Likelihood,
+    starts: Iterable[np.ndarray],
+    margin: float,
+    best: Estimate | None = None,
+) -> Estimate | None:
+    """Improve on `best` by a descent from each start whose loss is within `margin` of it."""
+    # At 100 runs the time goes into dispatching small operations, which this mode makes cheaper.
+    with torch.inference_mode(not likelihood.family.needs_autograd):
+        for x in starts:
+            start = likelihood(x)
+            if start is not None and (best is None or start.loss < best.loss + margin):
+                end = descend(likelihood, start)
+                best = end if best is None or end.loss < best.loss else best
+    return best
+
+
+def _cold_starts(likelihood: Likelihood) -> list[np.ndarray]:
+    """Starts that need no earlier fit, the most dependable first.
+
+    That one has a lengthscale near the spacing of the runs, and some noise. From longer
+    lengthscales, a descent takes fine structure for noise. From a tiny nugget, it interpolates
+    real noise, since the gradient in the log of the nugget has vanished.
+    """
+    family = likelihood.family
+    n, d = family.U.shape
+    short, long = math.log(0.8) - math.log(n) / d, math.log(0.7 * math.sqrt(d))
+    # A shift of the log lengthscales, a shift of the other parameters, and a nugget.
+    rungs = [(short, 0, 3e-2), (short, 0, 1e-9), ((short + long) / 2, 0, 1e-9)]
+    starts = []
+    if not isinstance(family, StationaryFamily):
+        # Wendland's lengthscale is a whole support, and Mehler's decay stands in for one.
+        rungs += [(short + 1.5, 0, 3e-2), (long + 1.5, 0, 1e-9)]
+        if not family.is_length.all():
+            rungs += [(short, 3, 3e-2), (short, -3, 3e-2)]
+        starts = [likelihood.pack(family.initial, 1e-3)]
+    starts[:0] = [
+        likelihood.pack(family.centre + np.where(family.is_length, length, other), nugget)
+        for length, other, nugget in rungs
+    ]
+    return list({x.tobytes(): x for x in starts}.values())
+
+
+def _random_starts(likelihood: Likelihood, count: int, seed: int) -> list[np.ndarray]:
+    """Starts scattered around the dependable one, with nuggets of any size."""
+    family, rng = likelihood.family, np.random.default_rng(seed)
+    centre = _cold_starts(likelihood)[0][likelihood.theta] + family.is_length
+    return [
+        likelihood.pack(rng.normal(centre, 1.0), 10 ** rng.uniform(-9, -1)) for _ in range(count)
+    ]
+
+
 def _likelihood(kernel: Kernel, data: Observations, profile: bool = True) -> Likelihood:
-    base, variance = unwrap(kernel)
+    base, variance = split_scale(kernel)
     joint = base if data.output.dY is None else GradientKernel(base)
     family = make_family(joint, data.U, data.extent)
     return Likelihood(family, data, own_scale=variance is None, profile=profile)
 
 
-def _values(warm: Hyperparameters, likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray, float]:
+def _earlier_values(
+    warm: Hyperparameters, likelihood: Likelihood
+) -> tuple[np.ndarray, np.ndarray, float]:
     """θ, the learned nuggets and the variance of an earlier model."""
     family, data, variance = likelihood.family, likelihood.data, warm.variance or 1.0
     plain = data.output.dY is None
-    theta = family.read(warm.kernel, prefix="" if plain else "base_kernel.")
+    theta = family.theta_of(warm.kernel, prefix="" if plain else "base_kernel.")
     relative = warm.noise / variance / family.row_scales(theta)
     return theta, relative[data.learns].cpu().numpy(), variance
 
