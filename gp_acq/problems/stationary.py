@@ -41,8 +41,8 @@ class MaternSample(_Centred):
         self._weights = torch.linalg.solve_triangular(torch.linalg.cholesky(K).T, white, upper=True)
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
-        k = _matern(X.double(), self._sites.to(X.device))  # The weights are large, and cancel.
-        return (k @ self._weights.to(k))[..., 0].to(X)
+        # The weights are large and cancel, so this needs float64, which some devices lack.
+        return (_matern(X.cpu().double(), self._sites) @ self._weights)[..., 0].to(X)
 
 
 class FourBumps(_Centred):
