@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -63,13 +64,25 @@ def as_results(X: Tensor, Y: Any, dY: Any = None, prefix: str = "") -> tuple[Ten
     `prefix` begins the arguments' names in errors.
     """
     n, d = X.shape
-    Y = as_tensor(Y, f"{prefix}Y", like=X).detach()
+    given = as_tensor(Y, f"{prefix}Y").detach()
+    Y = as_tensor(given, f"{prefix}Y", like=X)
     if Y.ndim not in (1, 2) or len(Y) != n or Y.numel() == 0:
         raise ValueError(
             f"{prefix}Y must have shape ({n},) or ({n}, m), one row for each row of {prefix}X, "
             f"but has shape {tuple(Y.shape)}."
         )
-    Y = Y.reshape(n, -1)
+    Y, given = Y.reshape(n, -1), given.reshape(n, -1)
+    fine, coarse = torch.finfo(given.dtype), torch.finfo(Y.dtype)
+    if fine.eps < coarse.eps:
+        size, spread = given.abs().amax(0), given.std(0, correction=0)
+        # A step below 2% of the spread is lost in float32's nugget anyway.
+        rounded = coarse.eps * size.clamp_min(coarse.tiny) > 0.02 * spread
+        if (rounded & (spread > 16 * fine.eps * size)).any():
+            warnings.warn(
+                f"{prefix}Y is rounded to {prefix}X's {X.dtype}, which loses much of its "
+                f"variation. Pass {prefix}X.double(), or centre and scale {prefix}Y.",
+                stacklevel=4,
+            )
     if dY is None:
         return Y, None
     dY, m = as_tensor(dY, f"{prefix}dY", like=X).detach(), Y.shape[1]

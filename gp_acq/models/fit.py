@@ -9,9 +9,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_points
-from gp_acq._random import resolve_seed
 from gp_acq._torch import on_device
 from gp_acq.domains import as_domain
+from gp_acq.models.fitted import FittedGPList
 from gp_acq.models.fitting import tuning
 from gp_acq.models.fitting.assembly import build_model, hyperparameters_of, split_scale
 from gp_acq.models.fitting.observations import Observations, input_box, split_outputs
@@ -54,22 +54,22 @@ def fit_model(
         restarts: Descents from random starts, on top of the usual ones. They help kernels whose
             likelihood has many modes, such as periodic ones.
         scale_inputs: If false, the kernel sees X in the user's units.
-        seed: Fixes the random starts. Nothing else is random.
+        seed: Says which random starts. `None` is 0, and nothing else is random.
 
     Returns:
         A `SingleTaskGP`, or with `dY` a `GradientEnhancedGP`, in eval mode. For several outputs,
         a `ModelListGP` of those. It takes and predicts in the user's units.
     """
     domain = as_domain(bounds)
-    X = as_points(X, "X", domain.dim).clone()
-    outputs = split_outputs(X, Y, dY, noise)
-    earlier = _earlier_models(warm_start, len(outputs), domain.dim, optimize)
-    seed = resolve_seed(seed) if as_count(restarts, "restarts", minimum=0) else 0
-    box = input_box(domain, X) if scale_inputs else None
-    constant = [output.is_constant() for output in outputs]
-
+    X = as_points(X, "X", domain.dim)
+    restarts, seed = as_count(restarts, "restarts", 0), as_count(seed or 0, "seed", 0)
     models = []
+    # All that the model keeps is made in here, since autograd refuses `inference_mode`'s tensors.
     with on_device(X.device), torch.inference_mode(False), torch.enable_grad():
+        outputs = split_outputs(X.clone(), Y, dY, noise)
+        earlier = _earlier_models(warm_start, len(outputs), domain.dim, optimize)
+        box = input_box(domain, X) if scale_inputs else None
+        constant = [output.is_constant() for output in outputs]
         for output, model, is_constant in zip(outputs, earlier, constant, strict=True):
             data = Observations(output, box)
             if kernel is not None:
@@ -84,7 +84,7 @@ def fit_model(
             else:
                 fit = tuning.fit_kernel(kernel, data, warm, restarts, seed)
             models.append(build_model(fit.hyperparameters(), data, fit.likelihood.family.low_rank))
-    return models[0] if len(models) == 1 else ModelListGP(*models).eval()
+    return models[0] if len(models) == 1 else FittedGPList(*models).eval()
 
 
 def _check_kernel(kernel: Any, data: Observations) -> None:

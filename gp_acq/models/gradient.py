@@ -11,6 +11,7 @@ from botorch.models.transforms.input import AffineInputTransform, InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling import MCSampler
 from botorch.utils.types import DEFAULT, _DefaultType
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
@@ -21,13 +22,19 @@ from linear_operator.operators import (
     KernelLinearOperator,
     LinearOperator,
     MatmulLinearOperator,
+    RootLinearOperator,
 )
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from gp_acq._checks import as_points, working_dtype
+from gp_acq._checks import as_points, as_tensor, working_dtype
+from gp_acq._linalg import cholesky, roundoff
 from gp_acq.kernels.gradient import GradientKernel
-from gp_acq.models.gradient_data import GradientData, GradientLikelihood, fitted_transforms
+from gp_acq.models.gradient_data import (
+    GradientData,
+    GradientLikelihood,
+    fitted_transforms,
+    noise_model,
+)
 
 
 class GradientEnhancedGP(ExactGP, GPyTorchModel):
@@ -136,7 +143,9 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
 
         Its shape is `... x q x (d+1)`, so `.mean[..., 1:]` is the gradient of the predicted value.
         """
-        noise = self.likelihood.variances(len(self._runs.X)).mean(0) if observation_noise else None
+        noise = (
+            self.likelihood.variances(self._runs.X.shape[-2]).mean(0) if observation_noise else None
+        )
         mean, covariance = self._predict(X, noise, gradient=True)
         mean = mean.unflatten(-1, (X.shape[-2], -1))
         return GPyTorchPosterior(MultitaskMultivariateNormal(mean, covariance))
@@ -150,12 +159,57 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
         """
         if dY is None:
             raise ValueError("GradientEnhancedGP needs the new runs' gradients too. Pass dY.")
-        X = as_points(X, "X", self._runs.X.shape[1], like=self._runs.X)
-        runs = self._runs.extended(GradientData.checked(X, Y, dY, Yvar, dYvar))
-        model = copy.deepcopy(self).train()
-        model._runs = runs
-        model._scale_data()
-        return model.train(self.training)
+        X = as_points(X, "X", self._runs.X.shape[-1], like=self._runs.X)
+        return self._extended(GradientData.checked(X, Y, dY, Yvar, dYvar))
+
+    def fantasize(
+        self,
+        X: Tensor,
+        sampler: MCSampler,
+        observation_noise: Tensor | None = None,
+        propagate_grads: bool = False,
+    ) -> Self:
+        """A `sample_shape x ...` batch of models, each with drawn runs at `... x q x d` points.
+
+        A drawn run brings its gradient too. `observation_noise` is the `q x 1` or `1 x 1` variance
+        of the new values on the standardized scale, as in BoTorch, and by default the mean so far.
+        The result is always differentiable in X, whatever `propagate_grads` says.
+        """
+        q, scale, Yvar = X.shape[-2], self.units()[1], None
+        noise = self.likelihood.variances(self._runs.X.shape[-2]).mean(0).repeat(q, 1)
+        if observation_noise is not None:
+            given = as_tensor(observation_noise, "observation_noise", like=noise)
+            if given.shape not in ((q, 1), (1, 1)) or (given < 0).any():
+                raise ValueError(
+                    f"observation_noise must be ({q}, 1) or (1, 1) variances, none negative, "
+                    f"but has shape {tuple(given.shape)}."
+                )
+            noise[:, :1], Yvar = given, given.expand(q, 1) * scale[0] ** 2
+        X = X.to(noise)
+        if q == 0:  # A decoupled list leaves some outputs out.
+            rows = X.new_empty(*sampler.sample_shape, *X.shape[:-1], len(scale))
+        else:
+            mean, covariance = self._predict(X, noise, gradient=True)
+            U = self.transform_inputs(X)
+            prior = self.covar_module.forward(U, U, diag=True) * scale.repeat(q) ** 2
+            # GPyTorch's jitter would be the same for all rows, whose units differ.
+            root = RootLinearOperator(cholesky(covariance.to_dense(), roundoff(prior))[0])
+            draws = sampler(GPyTorchPosterior(MultivariateNormal(mean, root)))
+            rows = draws[..., 0].unflatten(-1, (q, -1))
+        return self._extended(GradientData(X, rows[..., :1], rows[..., 1:], Yvar, None))
+
+    def get_fantasy_model(self, *args: Any, **kwargs: Any) -> Self:
+        """Refuse GPyTorch's update, which has no gradients. BoTorch's `ModelListGP` calls it."""
+        raise ValueError(
+            "GradientEnhancedGP needs the new runs' gradients too. Call its own "
+            "condition_on_observations(X, Y, dY), for each member if it is in a ModelListGP."
+        )
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A copy, since `[0]` is the only subset."""
+        if list(idcs) != [0]:
+            raise ValueError(f"The model has the one output 0, not {idcs}.")
+        return self._copy()
 
     def load_state_dict(  # type: ignore[override]
         self,
@@ -178,11 +232,12 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
         self._runs = GradientData._make(None if part is None else fn(part) for part in self._runs)
         if self._original_train_inputs is not None:
             self._original_train_inputs = self._runs.X
+        self._cache = None
         return super()._apply(fn)
 
     def units(self) -> tuple[Tensor, Tensor]:
         """The `d+1` offsets and scales that take a run's rows from scaled units to the user's."""
-        offset = self._runs.X.new_zeros(self._runs.X.shape[1] + 1)
+        offset = self._runs.X.new_zeros(self._runs.X.shape[-1] + 1)
         scale = torch.ones_like(offset)
         if hasattr(self, "input_transform"):
             scaled = getattr(self.input_transform, "indices", slice(None))
@@ -192,53 +247,77 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
             scale = scale * self.outcome_transform.get_buffer("stdvs").squeeze()
         return offset, scale
 
+    def _copy(self) -> Self:
+        # The data are shared: they are never written to, and deepcopy refuses a fantasy's graph.
+        data = self._runs, self.train_inputs, self.train_targets, self._original_train_inputs
+        return copy.deepcopy(self, {id(part): part for part in (*data, self._cache)})
+
+    def _extended(self, new: GradientData) -> Self:
+        """A copy with the `new` runs. A learned noise becomes known if theirs is."""
+        old = self._runs
+        noise = self.likelihood.variances(old.X.shape[-2]).detach() * self.units()[1] ** 2
+        if old.Yvar is None and new.Yvar is not None:
+            old = old._replace(Yvar=noise[:, :1])
+        if old.dYvar is None and new.dYvar is not None:
+            old = old._replace(dYvar=noise[:, 1:])
+        model = self._copy().train()
+        model._runs = old.extended(new)
+        model._scale_data()
+        return model.train(self.training)
+
     def _scale_data(self) -> None:
         X, Y, dY, Yvar, dYvar = self._runs
         offset, scale = self.units()
-        ExactGP.set_train_data(
-            self, X, ((torch.cat([Y, dY], 1) - offset) / scale).flatten(), strict=False
-        )
+        targets = ((torch.cat([Y, dY], -1) - offset) / scale).flatten(-2)
+        inputs = X.expand(*Y.shape[:-2], -1, -1) if Y.ndim > 2 else X
+        ExactGP.set_train_data(self, inputs, targets, strict=False)
         if Yvar is not None:
-            self.likelihood.values.noise = Yvar / scale[:1] ** 2
+            self.likelihood.values = noise_model(Yvar / scale[:1] ** 2, 1, X)
         if dYvar is not None:
-            self.likelihood.gradients.noise = dYvar / scale[1:] ** 2
+            self.likelihood.gradients = noise_model(dYvar / scale[1:] ** 2, X.shape[-1], X)
 
     def _prior_mean(self, X: Tensor, slopes: int) -> Tensor:
         value = self.mean_module(X).to(X).unsqueeze(-1)
         return torch.nn.functional.pad(value, (0, slopes)).flatten(-2)
 
-    @torch.no_grad()
     def _factor(self, train_X: Tensor) -> tuple[Tensor, Tensor]:
-        """The Cholesky factor L of the data's covariance, and L⁻¹ (y − mean).
+        """The Cholesky factor L of the data's covariance, and L⁻¹ (y − mean) as a row.
 
         They are kept with all that they depend on, so they cannot go stale.
         """
-        noise = self.likelihood.variances(len(train_X)).flatten()
-        parts = (train_X, noise, self.train_targets, *self.parameters())
-        state = torch.cat([part.flatten() for part in parts])
-        if self._cache is None or not self._cache[0].to(state).equal(state):
-            K = self.covar_module.forward(train_X, train_X)
-            L = psd_safe_cholesky(K + noise.diag())
-            residual = self.train_targets - self._prior_mean(train_X, train_X.shape[1])
-            self._cache = state, L, torch.linalg.solve_triangular(L, residual[:, None], upper=False)
-        return self._cache[1].to(train_X), self._cache[2].to(train_X)
+        noise = self.likelihood.variances(train_X.shape[-2]).flatten()
+
+        def compute() -> tuple[Tensor, Tensor]:
+            K = self.covar_module.forward(train_X, train_X) + noise.diag()
+            L = cholesky(K, roundoff(K.diagonal(dim1=-2, dim2=-1)))[0]
+            residual = self.train_targets - self._prior_mean(train_X, train_X.shape[-1])
+            return L, _whiten(L, residual.unsqueeze(-2))
+
+        if train_X.requires_grad:  # A fantasy, on its way to a gradient in the candidates.
+            return compute()
+        with torch.inference_mode(False), torch.no_grad():  # Autograd may read the cache later.
+            parts = (train_X, noise, self.train_targets, *self.parameters())
+            state = torch.cat([part.flatten() for part in parts])
+            if self._cache is None or not self._cache[0].to(state).equal(state):
+                self._cache = state, *compute()
+        return self._cache[1].to(train_X), self._cache[2].to(train_X).view(*self.batch_shape, 1, -1)
 
     def _predict(
         self, X: Tensor, noise: Tensor | None, *, gradient: bool
     ) -> tuple[Tensor, LinearOperator]:
         """The posterior mean and covariance of the rows at `X`, in the user's units."""
-        d = self._runs.X.shape[1]
+        d = self._runs.X.shape[-1]
         if X.ndim < 2 or X.shape[-1] != d:
             raise ValueError(f"X must have shape ... x q x {d}, but has shape {tuple(X.shape)}.")
-        self.eval()
+        with torch.inference_mode(False):  # It may transform the training inputs, for good.
+            self.eval()
         X = self.transform_inputs(X.to(self._runs.X))
-        precise, train_X = (x.to(working_dtype(X.device)) for x in (X, self.train_inputs[0]))
+        # A fantasy's `train_inputs` repeat for each draw, and BoTorch has detached them.
+        train_X = self.transform_inputs(self._runs.X) if self.batch_shape else self.train_inputs[0]
+        precise, train_X = (x.to(working_dtype(X.device)) for x in (X, train_X))
         L, whitened = self._factor(train_X)
-        # Solving from the right folds the batch into the rows, where a broadcast would copy L.
-        K = self.covar_module.forward(precise, train_X, gradients=(gradient, True))
-        V = torch.linalg.solve_triangular(L.T, K.flatten(0, -2), upper=True, left=False)
-        V = V.reshape(K.shape)
-        mean = self._prior_mean(precise, d * gradient) + (V @ whitened).squeeze(-1)
+        V = _whiten(L, self.covar_module.forward(precise, train_X, gradients=(gradient, True)))
+        mean = self._prior_mean(precise, d * gradient) + (V @ whitened.mT).squeeze(-1)
 
         offset, scale = (part[: 1 + d * gradient] for part in self.units())
 
@@ -249,8 +328,18 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
         # Lazy, so that the mean and variance at many points need no q x q matrix.
         q, p = X.shape[-2], len(scale)
         V = (scale.repeat(q).unsqueeze(1) * V).to(X)
-        covariance = KernelLinearOperator(X, X, prior, (p, p)) + MatmulLinearOperator(V, -V.mT)
+        X, V, minus = (part.expand(*mean.shape[:-1], -1, -1) for part in (X, V, -V.mT))
+        covariance = KernelLinearOperator(X, X, prior, (p, p)) + MatmulLinearOperator(V, minus)
         if noise is not None:
             noise = (noise.to(X) * scale**2).expand(*X.shape[:-1], p)
             covariance = covariance + DiagLinearOperator(noise.flatten(-2))
         return (offset.repeat(q) + scale.repeat(q) * mean).to(X), covariance
+
+
+def _whiten(L: Tensor, rows: Tensor) -> Tensor:
+    """L⁻¹k for each row k of `... x batch x r x N` rows, where L is `batch x N x N`."""
+    # The leading dimensions are folded into the rows, where a broadcast would copy L.
+    count = rows.shape[: -L.ndim].numel()
+    folded = rows.reshape(count, *rows.shape[-L.ndim :]).movedim(0, -3)
+    solved = torch.linalg.solve_triangular(L.mT, folded.flatten(-3, -2), upper=True, left=False)
+    return solved.reshape(folded.shape).movedim(-3, 0).reshape(rows.shape)

@@ -22,11 +22,14 @@ _MIN_LEARNED_NOISE = 1e-8
 
 
 class GradientData(NamedTuple):
-    """Values, gradients and their known noise variances, in the user's units."""
+    """Values, gradients and their known noise variances, in the user's units.
 
-    X: Tensor  # n x d
-    Y: Tensor  # n x 1
-    dY: Tensor  # n x d
+    Only fantasies have batches: those of the candidates, and before them those of the draws.
+    """
+
+    X: Tensor  # ... x n x d
+    Y: Tensor  # ... x n x 1
+    dY: Tensor  # ... x n x d
     Yvar: Tensor | None  # n x 1
     dYvar: Tensor | None  # n x d
 
@@ -51,12 +54,12 @@ class GradientData(NamedTuple):
     def extended(self, new: "GradientData") -> "GradientData":
         """These runs and then the `new`, whose noise defaults to the mean of the known ones."""
         parts: list[Any] = []
-        for name, old, more in zip(self._fields, self, new, strict=True):
-            if old is None and more is not None:
-                raise ValueError(f"The model learns this noise, so it cannot take {name}.")
-            if old is not None and more is None:
-                more = old.mean(0).expand(len(new.X), -1)
-            parts.append(None if old is None or more is None else torch.cat([old, more]))
+        for old, more in zip(self, new, strict=True):
+            if old is not None:
+                more = old.mean(0).expand(new.X.shape[-2], -1) if more is None else more
+                batch = torch.broadcast_shapes(old.shape[:-2], more.shape[:-2])
+                old = torch.cat([part.expand(*batch, -1, -1) for part in (old, more)], -2)
+            parts.append(old)
         return GradientData(*parts)
 
 
@@ -73,8 +76,8 @@ class GradientLikelihood(_GaussianLikelihoodBase):
         self, value_noise: Tensor | None, gradient_noise: Tensor | None, like: Tensor
     ) -> None:
         super().__init__(noise_covar=None)
-        self.values = _noise_model(value_noise, 1, like)
-        self.gradients = _noise_model(gradient_noise, like.shape[1], like)
+        self.values = noise_model(value_noise, 1, like)
+        self.gradients = noise_model(gradient_noise, like.shape[1], like)
 
     def variances(self, n: int) -> Tensor:
         """The `n x (d+1)` noise variances of the n training runs."""
@@ -121,7 +124,8 @@ def fitted_transforms(
         yield "outcome_transform", outcome.eval()
 
 
-def _noise_model(known: Tensor | None, columns: int, like: Tensor) -> Module:
+def noise_model(known: Tensor | None, columns: int, like: Tensor) -> Module:
+    """The `known` variances, or else one to learn for each of the `columns`."""
     if known is not None:
         model = FixedGaussianNoise(torch.ones_like(known))
         model.noise = known  # The constructor would round it up to 1e-6.

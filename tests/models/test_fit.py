@@ -51,7 +51,7 @@ def noise_of(model):
 @pytest.mark.parametrize("noise", [None, 0])
 def test_a_deterministic_simulator_gets_a_tiny_nugget(noise):
     model = fit_model(X, f(X), BOX.bounds, noise=noise)
-    assert type(model) is SingleTaskGP
+    assert isinstance(model, SingleTaskGP)
     assert not model.training
     assert model.likelihood.noise / model.covar_module.outputscale < 1e-11
     assert error(model) < 1e-3
@@ -157,7 +157,7 @@ def test_several_outputs_are_fitted_one_by_one():
     Y = torch.stack([f(X), X[:, 0].cos() + 0.1 * normal(30)], 1)
     for noise in (torch.tensor([[0.0, 0.01]]), torch.tensor([[0.0, 0.01]]).expand(30, 2)):
         model = fit_model(X, Y, BOX, noise=noise)
-        assert type(model) is ModelListGP
+        assert isinstance(model, ModelListGP)
         alone = fit_model(X, Y[:, 1], BOX, noise=0.01)
         torch.testing.assert_close(mean(model)[:, 1], mean(alone))
 

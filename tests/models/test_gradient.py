@@ -3,13 +3,19 @@ import pickle
 
 import pytest
 import torch
-from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.acquisition import (
+    LogExpectedImprovement,
+    qKnowledgeGradient,
+    qLogNoisyExpectedImprovement,
+    qNegIntegratedPosteriorVariance,
+)
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Log
 from botorch.models.transforms.input import InputStandardize, Normalize, Warp
 from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.kernels import MaternKernel, RBFKernel, RBFKernelGrad, ScaleKernel
 from gpytorch.means import LinearMean
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -157,6 +163,70 @@ def test_conditioning_and_loading_keep_hyperparameters_and_transforms():
         assert_close(other.joint_posterior(Z).variance, plain.joint_posterior(Z).variance)
     with pytest.raises(ValueError, match="Pass dY"):
         model.condition_on_observations(X, Y)
+
+
+def kriging(Y, X, Z, noise):
+    """The weights on the rows at X, and the covariance that is left of the rows at Z."""
+    k = kernel(RBFKernelGrad, X.new_tensor([0.3, 0.4]) * (BOUNDS[1] - BOUNDS[0]), 1.7 * Y.var())
+    weights = torch.linalg.solve(k(X).to_dense() + noise.flatten().diag(), k(X, Z).to_dense())
+    return weights, k(Z).to_dense() - k(Z, X).to_dense() @ weights
+
+
+@pytest.mark.parametrize("Yvar", [1e-2, None])
+@pytest.mark.parametrize("observation_noise", [None, 0.3])
+def test_fantasies_are_kriging_on_draws_of_values_and_gradients(Yvar, observation_noise):
+    (X, Y, dY), new, Z = runs(5), points(3, 2, seed=1), points(4, seed=2)
+    model = build(X, Y, dY, Yvar)
+    noise = X.new_tensor([Yvar or 1e-2 * Y.var(), 1e-2, 1e-6]).repeat(7, 1)
+    if observation_noise:
+        noise[5:, 0] = observation_noise * Y.var()
+        observation_noise = X.new_tensor([[observation_noise]])
+    sampler = SobolQMCNormalSampler(torch.Size([4]), seed=0)
+    fantasy = model.fantasize(new, sampler, observation_noise)
+    assert fantasy.batch_shape == (4, 3)
+    posterior, prior = fantasy.posterior(Z), X.new_tensor([Y.mean(), 0, 0])
+    old = (torch.cat([Y, dY], 1) - prior).flatten()
+    for i in range(3):
+        weights, covariance = kriging(Y, X, new[i], noise[:5])
+        root = torch.linalg.cholesky(covariance + noise[5:].flatten().diag())
+        drawn = old @ weights + sampler.base_samples.view(4, 6) @ root.T
+        weights, covariance = kriging(Y, torch.cat([X, new[i]]), Z, noise)
+        mean = prior[0] + torch.cat([old.expand(4, -1), drawn], 1) @ weights[:, ::3]
+        # A learned noise starts from a float32 number.
+        assert_close(posterior.mean[:, i, :, 0], mean, rtol=1e-6, atol=0)
+        actual = posterior.distribution.covariance_matrix[:, i]
+        assert_close(actual, covariance[::3, ::3].expand(4, 4, 4), rtol=1e-5, atol=1e-5)
+    again = fantasy.fantasize(Z[:1].expand(4, 3, 1, 2), SobolQMCNormalSampler(torch.Size([2])))
+    variance = again.joint_posterior(Z[:1]).variance
+    assert variance.shape == (2, 4, 3, 1, 3)
+    assert (variance[..., 1:] <= noise[0, 1:]).all()
+
+
+def test_botorchs_lookahead_criteria_and_their_gradients():
+    (X, Y, dY), new, Z = runs(5), points(3, 2, seed=1), points(20, seed=2)
+    model, noise = build(X, Y, dY), X.new_tensor([1e-2, 1e-2, 1e-6]).repeat(7, 1)
+    variance = qNegIntegratedPosteriorVariance(model, Z)
+    left = [kriging(Y, torch.cat([X, x]), Z, noise)[1].diagonal()[::3].mean() for x in new]
+    assert_close(variance(new), -torch.stack(left))
+    for acqf in (variance, qKnowledgeGradient(model, num_fantasies=4)):
+        assert torch.autograd.gradcheck(acqf, points(2, 5, seed=3).requires_grad_())
+        best, _ = optimize_acqf(acqf, BOUNDS, 1, 2, raw_samples=8, options={"maxiter": 3})
+        assert best.shape == (1, 2)
+
+
+def test_botorchs_list_cannot_condition_it_without_gradients():
+    X, Y, dY = runs(4)
+    model = build(X, Y, dY)
+    with pytest.raises(ValueError, match="for each member"):
+        ModelListGP(model, model).condition_on_observations([X, X], Y.expand(4, 2))
+
+
+def test_it_can_be_built_and_used_in_inference_mode():
+    expected = build(*runs(4)).posterior(points(3, seed=1)).mean
+    data = runs(4)
+    with torch.inference_mode():
+        assert_close(build(*data).posterior(points(3, seed=1)).mean, expected)
+        GradientEnhancedGP(*data).fantasize(data[0], SobolQMCNormalSampler(torch.Size([2])))
 
 
 def test_float32_one_run_and_another_default_device():

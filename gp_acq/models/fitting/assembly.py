@@ -3,15 +3,15 @@
 from typing import Any, NamedTuple
 
 import torch
-from botorch.models import SingleTaskGP
 from botorch.models.gpytorch import GPyTorchModel
 from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, ScaleKernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
-from linear_operator import to_dense
+from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from gp_acq.kernels.gradient import GradientKernel
+from gp_acq.models.fitted import FittedGP, KnownNoiseLikelihood
+from gp_acq.models.fitting.family import kernel_matrix
 from gp_acq.models.fitting.observations import Observations
 from gp_acq.models.gradient import GradientEnhancedGP
 
@@ -87,12 +87,11 @@ def build_model(fitted: Hyperparameters, data: Observations, low_rank: bool) -> 
     }
     if dY is None:
         if by_run:
-            likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(Y[:, 0]))
-            likelihood.noise = noise[:, 0]  # The constructor would round it up to 1e-6.
+            likelihood = KnownNoiseLikelihood(noise[:, 0])
         else:
             likelihood = GaussianLikelihood(noise_constraint=Positive())
             _set_parameter(likelihood.noise_covar, "noise", noise[0], learned=known is None)
-        model = SingleTaskGP(X, Y, likelihood=likelihood, **parts)
+        model = FittedGP(X, Y, likelihood=likelihood, **parts)
     else:
         model = GradientEnhancedGP(
             X, Y, dY, noise[:, :1] * data.std**2 if by_run else None, **parts
@@ -120,7 +119,7 @@ def _safe_noise(kernel: Kernel, U: Tensor, noise: Tensor, floor: float) -> Tenso
     GPyTorch expands squared distances, so its rounding grows as the lengthscale shrinks. When a
     factorization fails it adds 1e-8 or more, which is far more than is needed.
     """
-    K = to_dense(kernel(U))
+    K = kernel_matrix(kernel, U).to_dense()
     scale = K.diagonal().view_as(noise).mean(0)
     while floor < 1 and torch.linalg.cholesky_ex(K + (noise.flatten() / 2).diag()).info > 0:
         floor *= 4

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.kernels import Kernel
-from linear_operator import to_dense
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
+from linear_operator import to_dense, to_linear_operator
 from linear_operator.operators import (
     ConstantMulLinearOperator,
     DiagLinearOperator,
@@ -20,6 +20,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from gp_acq.kernels.composition import has_formula_of, unscaled
 from gp_acq.models.fitting.coordinates import decode, encode, is_positive
 
 # Lengthscales stay within these multiples of the data's extent. At the top, an input is inert.
@@ -138,7 +139,7 @@ class Family:
 
     def _evaluate(self, theta: np.ndarray) -> tuple[Tensor, Tensor, bool]:
         self.write(self.U.new_tensor(theta))
-        operator = self.kernel(self.U).evaluate_kernel()
+        operator = kernel_matrix(self.kernel, self.U)
         root, diagonal = _split(operator)
         if root is not None and 0 < root.shape[1] < len(root):
             return root, diagonal, True
@@ -161,6 +162,24 @@ class Family:
         # An isotropic kernel, or one on some of the inputs, gets the extents' geometric mean.
         logs = extent.log() if raw.shape[-1] == len(extent) else extent.log().mean()
         return logs.expand_as(raw)
+
+
+def kernel_matrix(kernel: Kernel, U: Tensor) -> LinearOperator:
+    """The kernel's matrix on the `n x d` points U, with whatever structure the kernel gives it.
+
+    Calling a kernel flips a process-wide GPyTorch setting, and sums and products call their parts.
+    """
+    if kernel.active_dims is not None:
+        U = U.index_select(-1, kernel.active_dims.reshape(-1))
+    base, scale = unscaled(kernel)
+    if has_formula_of(base, AdditiveKernel):
+        matrix = SumLinearOperator(*(kernel_matrix(part, U) for part in base.kernels))
+    elif has_formula_of(base, ProductKernel):
+        matrix = math.prod(kernel_matrix(part, U).to_dense() for part in base.kernels)
+    else:
+        matrix = base.forward(U, U)
+    matrix = to_linear_operator(matrix)
+    return matrix if base is kernel else ConstantMulLinearOperator(matrix, scale)
 
 
 def _split(operator: LinearOperator) -> tuple[Tensor | None, Tensor]:
