@@ -49,7 +49,7 @@ def fit_model(
         noise: The noise variance of Y, in its own units: `None` to learn it, 0 for a deterministic
             simulator, a number, `n` or `n x m` for each run, or `1 x m` for each output.
         dY: `n x d` or `n x m x d` gradients. Their noise is learned, unless `noise` is 0.
-        warm_start: An earlier model of the same outputs, whose hyperparameters are the first start.
+        warm_start: An earlier model of the same outputs, whose hyperparameters are one more start.
         optimize: If false, keep the hyperparameters of `warm_start` and only change the data.
         restarts: Descents from random starts, on top of the usual ones. They help kernels whose
             likelihood has many modes, such as periodic ones.

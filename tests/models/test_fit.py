@@ -283,6 +283,43 @@ def test_warm_refits_are_as_good_as_cold(kind):
     assert error(model) < 1.5 * error(fit_model(X, Y, BOX, **options))
 
 
+def wing_weight(U):
+    lower = U.new_tensor([150, 220, 6, -10, 16, 0.5, 0.08, 2.5, 1700, 0.025])
+    upper = U.new_tensor([200, 300, 10, 10, 45, 1, 0.18, 6, 2500, 0.08])
+    area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = lower.lerp(
+        upper, U
+    ).T
+    cos = sweep.deg2rad().cos()
+    shape = (aspect / cos**2) ** 0.6 * taper**0.04 * (100 * thickness / cos) ** -0.3
+    loading = fuel**0.0035 * pressure**0.006 * (load * gross) ** 0.49
+    return 0.036 * area**0.758 * shape * loading + area * paint
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_warm_refits_notice_an_input_that_first_seemed_inert(seed):
+    box = Box([[0] * 10, [1] * 10])
+    X, Z, model = box.sample(100, seed), box.sample(500, seed=9), None
+    for n in range(10, 101, 2):
+        model = fit_model(X[:n], wing_weight(X[:n]), box, warm_start=model)
+    cold = fit_model(X, wing_weight(X), box)
+    assert error(model, wing_weight, Z) < 1.1 * error(cold, wing_weight, Z)
+
+
+def test_an_input_that_a_quarter_of_the_runs_show_as_inert_is_noticed():
+    box = Box([[0] * 10, [1] * 10])
+    X = box.sample(400, seed=0)
+    lengths = fit_model(X, wing_weight(X), box).covar_module.base_kernel.lengthscale
+    assert lengths[0, 4] < 100  # The pressure's is near 60, and 350 where it is taken for noise.
+
+
+def test_a_warm_start_keeps_a_period_that_restarts_found():
+    x, kernel = Box([[0], [1]]).sample(40, seed=0), gk.PeriodicKernel()
+    y = (2 * torch.pi * x / 0.3).sin().exp()
+    first = fit_model(x[:25], y[:25], [[0], [1]], kernel=kernel, restarts=4, seed=0)
+    model = fit_model(x, y, [[0], [1]], kernel=kernel, warm_start=first)
+    torch.testing.assert_close(mean(model, x + 3), y[:, 0], atol=0.05, rtol=0)
+
+
 def test_a_warm_start_at_the_smallest_nugget_can_raise_it():
     problem = Borehole()
     X = Box(problem.bounds).sample(120, seed=0)

@@ -19,7 +19,8 @@ _SMOOTHNESS = (math.inf, 2.5, 1.5)  # The default kernels: RBF, and Matérn with
 _COARSE_ROWS = 250
 # How far above the best optimum a start's loss may be and still get a descent. With few runs,
 # where modes are many and descents cheap, most starts are this close.
-_MARGIN, _WARM_MARGIN = 30.0, 10.0
+_MARGIN = 30.0
+_INERT = 2.0  # Log lengthscales this far above the data's extent are near a plateau of the loss.
 
 
 class Fit(NamedTuple):
@@ -57,17 +58,26 @@ def fit_default_kernel(
 def fit_kernel(
     kernel: Kernel, data: Observations, warm: Hyperparameters | None, restarts: int, seed: int
 ) -> Fit:
-    """Fit one kernel, from `warm` if there is one and from the cold starts in any case."""
+    """Fit one kernel from cold, and then see whether `warm` or a random start does better.
+
+    A descent from `warm` cannot replace the cold ones. An input that fewer runs showed as inert
+    has no gradient left, so its effect would be taken for noise for good.
+    """
     likelihood = _likelihood(kernel, data)
-    starts, margin = _cold_starts(likelihood), _MARGIN
-    if warm is not None:
-        first = likelihood.lifted(likelihood.pack(*_earlier_values(warm, likelihood)))
-        starts, margin = [first, *starts], _WARM_MARGIN
-    elif len(data.y) > _COARSE_ROWS and len(data.U) > 50:
+    family, starts = likelihood.family, _cold_starts(likelihood)
+    if len(data.y) > _COARSE_ROWS and len(data.U) > 50:
         # Most steps are spent in getting near the optimum, and a quarter of the runs can do that.
+        # They may miss a weak input or a little noise, so both are put back within reach.
         rough = fit_kernel(kernel, data.thinned(4), None, 0, seed).estimate.x
-        starts = [rough.clip(likelihood.lower, likelihood.upper), *starts]
-    best = _best_descent(likelihood, starts, margin)
+        longest = np.where(family.is_length, family.centre + _INERT, np.inf)
+        rough[likelihood.theta] = np.minimum(rough[likelihood.theta], longest)
+        starts.insert(0, likelihood.lifted(rough.clip(likelihood.lower, likelihood.upper)))
+    best = _best_descent(likelihood, starts, _MARGIN)
+    if warm is not None:
+        # Other kernels have modes, such as periods, that the cold starts miss and more runs move.
+        margin = 0.0 if isinstance(family, StationaryFamily) else math.inf
+        earlier = likelihood.pack(*_earlier_values(warm, likelihood))
+        best = _best_descent(likelihood, [earlier], margin, best)
     if restarts:
         best = _best_descent(likelihood, _random_starts(likelihood, restarts, seed), math.inf, best)
     return Fit(likelihood, _checked(best))
