@@ -205,6 +205,16 @@ def test_mehler_under_a_normal_domain_does_not_take_a_sine_for_noise():
     assert noise_of(model) < 1e-4
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_mehler_resolves_a_sine_on_runs_as_spread_out_as_an_adaptive_designs(seed):
+    def wave(X):
+        return (2 * torch.pi * X[:, 0]).sin() + X[:, 1] ** 2
+
+    inputs, X = Normal([0, 0], 1), Box([[-3.5] * 2, [3.5] * 2]).sample(100, seed)
+    model = fit_model(X, wave(X), inputs, kernel=ours.MehlerKernel(2))
+    assert error(model, wave, inputs.sample(200, seed=5)) < 0.01  # It is 0.45 without the sine.
+
+
 def test_frozen_parameters_constraints_and_priors_hold():
     base = gk.RBFKernel(lengthscale_constraint=Interval(0.1, 0.2))
     kernel = gk.ScaleKernel(base).double()

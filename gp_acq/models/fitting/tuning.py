@@ -73,6 +73,13 @@ def fit_kernel(
         rough[likelihood.theta] = np.minimum(rough[likelihood.theta], longest)
         starts.insert(0, likelihood.lifted(rough.clip(likelihood.lower, likelihood.upper)))
     best = _best_descent(likelihood, starts, _MARGIN)
+    noisy = best is not None and (best.x[likelihood.nuggets] > math.log(1e-6)).any()
+    if noisy and not family.is_length.all() and not family.low_rank:
+        # Mehler's kernel tells fine structure from noise only at high decays and no nugget. That
+        # start is far outside the margin, even where it leads to the best mode.
+        theta = starts[0][likelihood.theta]
+        sharp = likelihood.pack(np.where(family.is_length, theta, family.centre + 3), 1e-9)
+        best = _best_descent(likelihood, [sharp], math.inf, best)
     if warm is not None:
         # Other kernels have modes, such as periods, that the cold starts miss and more runs move.
         margin = 0.0 if isinstance(family, StationaryFamily) else math.inf
