@@ -10,7 +10,6 @@ from botorch.models.model import Model
 from botorch.models.multitask import MultiTaskGP
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.transforms import is_ensemble
-from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import Likelihood, _GaussianLikelihoodBase
 from gpytorch.likelihoods.noise_models import Noise
@@ -29,6 +28,7 @@ from gp_acq.covariance.gradient import read_gradient
 from gp_acq.covariance.mean import KrigingMean
 from gp_acq.covariance.prior import Prior
 from gp_acq.covariance.sparse import SparseCovariance, is_sparse
+from gp_acq.kernels.composition import unscaled
 from gp_acq.models.gradient import GradientEnhancedGP
 
 # The code in these modules predicts from `forward` and the likelihood in the textbook way.
@@ -40,8 +40,8 @@ _TEXTBOOK = (
     "botorch.models.model",
     "botorch.models.transforms.outcome",
     "gp_acq.kernels.sparse",
+    "gp_acq.models.fitted",
     "gpytorch.kernels.kernel",
-    "gpytorch.kernels.scale_kernel",
     "gpytorch.likelihoods.gaussian_likelihood",
     "gpytorch.likelihoods.hadamard_gaussian_likelihood",
     "gpytorch.likelihoods.noise_models",
@@ -118,13 +118,11 @@ def _is_textbook(model: Model) -> bool:
     """
     if not isinstance(model, ExactGP) or not vars(model).keys().isdisjoint(_PREDICTING):
         return False
-    code = [getattr(type(model), name) for name in _PREDICTING]
-    for part in model.modules():
-        if isinstance(part, Kernel):
-            strategy = type(part).prediction_strategy
-            code.append(getattr(strategy, "fget", strategy))
-        elif isinstance(part, OutcomeTransform | Likelihood | Noise):
-            code.append(type(part))
+    strategy = type(unscaled(model.covar_module)[0]).prediction_strategy
+    code = [getattr(strategy, "fget", strategy), *(getattr(type(model), n) for n in _PREDICTING)]
+    code += [
+        type(m) for m in model.modules() if isinstance(m, OutcomeTransform | Likelihood | Noise)
+    ]
     known = all(piece.__module__ in _TEXTBOOK for piece in code)
     return known and isinstance(model.likelihood, unpacking.LIKELIHOODS)
 

@@ -9,12 +9,13 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_points
+from gp_acq._threads import threads_for
 from gp_acq._torch import on_device
 from gp_acq.domains import as_domain
 from gp_acq.models.fitted import FittedGPList
 from gp_acq.models.fitting import tuning
 from gp_acq.models.fitting.assembly import build_model, hyperparameters_of, split_scale
-from gp_acq.models.fitting.observations import Observations, input_box, split_outputs
+from gp_acq.models.fitting.observations import Observations, split_outputs
 from gp_acq.models.gradient import GradientEnhancedGP
 
 
@@ -65,10 +66,11 @@ def fit_model(
     restarts, seed = as_count(restarts, "restarts", 0), as_count(seed or 0, "seed", 0)
     models = []
     # All that the model keeps is made in here, since autograd refuses `inference_mode`'s tensors.
-    with on_device(X.device), torch.inference_mode(False), torch.enable_grad():
+    rows = len(X) * (1 if dY is None else 1 + domain.dim)
+    with on_device(X.device), torch.inference_mode(False), torch.enable_grad(), threads_for(rows):
         outputs = split_outputs(X.clone(), Y, dY, noise)
         earlier = _earlier_models(warm_start, len(outputs), domain.dim, optimize)
-        box = input_box(domain, X) if scale_inputs else None
+        box = domain.scaling.to(X) if scale_inputs else None
         constant = [output.is_constant() for output in outputs]
         for output, model, is_constant in zip(outputs, earlier, constant, strict=True):
             data = Observations(output, box)

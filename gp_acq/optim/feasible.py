@@ -82,7 +82,10 @@ class Feasible:
         if self.gamma is None or len(self.taken) == self._measured:
             return False
         self.holes, depths = find_holes(self.taken, self.domain)
-        self.radius, self._measured = float(self.gamma) * depths[0].item(), len(self.taken)
+        if self.snapshot.snap(self.taken) is not self.taken:  # The model rounds some inputs.
+            self.holes = self.snapped(self.holes)
+            depths = nearest(self.holes, self.taken)[0]
+        self.radius, self._measured = float(self.gamma) * depths.max().item(), len(self.taken)
         return True
 
     def apart(self, U: Tensor, others: Tensor | None = None) -> Tensor:
@@ -103,7 +106,7 @@ class Feasible:
         U = self.snapped(U.clamp_min(0).minimum(self.top))
         U = U[self.allows(U.unsqueeze(1))[:, 0]]
         if len(U) < n and len(self.holes):  # A large γ leaves only the deepest holes.
-            holes = self.snapped(self.holes[self.allows(self.holes.unsqueeze(1))[:, 0]])
+            holes = self.holes[self.allows(self.holes.unsqueeze(1))[:, 0]]
             stride = -(-len(holes) // (n - len(U))) or 1
             U = torch.cat([U, holes[::stride]])
         if len(U) == 0 and not self.shrink():

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gp_acq._checks import as_results, as_tensor, working_dtype
 from gp_acq._random import generator
-from gp_acq.domains import Domain, Normal, row_labels
+from gp_acq.domains import row_labels
 
 
 class Output(NamedTuple):
@@ -44,14 +44,6 @@ def split_outputs(X: Tensor, Y: Any, dY: Any, noise: Any) -> list[Output]:
         rows = noise.reshape(len(noise) if noise.ndim else 1, -1).expand(-1, m)
         noises = (rows if noise.ndim and len(rows) == n else rows[0]).unbind(-1)
     return [Output(X, Y[:, j : j + 1], gradients[j], noises[j]) for j in range(m)]
-
-
-def input_box(domain: Domain, like: Tensor) -> Tensor:
-    """The `2 x d` inputs that the kernel sees as 0 and 1."""
-    lower, upper = domain.bounds.to(like)
-    if isinstance(domain, Normal):
-        lower, upper = domain.mean.to(like), (domain.mean + domain.std).to(like)
-    return torch.stack([lower, torch.where(upper > lower, upper, lower + 1 + lower.abs())])
 
 
 class Observations:
