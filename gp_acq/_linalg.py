@@ -1,10 +1,15 @@
 """Small pieces of linear algebra that several parts share."""
 
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 BLOCK = 2**20
 """Entries in a temporary matrix. Work in blocks of this size stays in the processor's cache."""
+
+
+class IndefiniteError(ValueError, NotPSDError):
+    """A matrix has no Cholesky factor. BoTorch's fit starts again on a `NotPSDError`."""
 
 
 def roundoff(magnitude: Tensor) -> Tensor:
@@ -33,10 +38,15 @@ def cholesky(A: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
             return factor, multiple
         multiple = torch.where(failed, 10.0**power, multiple)
         factor, info = torch.linalg.cholesky_ex(A + torch.diag_embed(multiple[..., None] * floor))
-    raise ValueError(
+    raise IndefiniteError(
         "A covariance matrix is not positive definite, by far more than rounding explains. Check "
         "that the kernel is valid for these inputs and that its hyperparameters are finite."
     )
+
+
+def safe_cholesky(A: Tensor) -> Tensor:
+    """The factors from `cholesky`, for matrices whose only error is their own rounding."""
+    return cholesky(A, roundoff(A.diagonal(dim1=-2, dim2=-1)))[0]
 
 
 def whiten(factor: Tensor, rows: Tensor) -> Tensor:

@@ -5,16 +5,15 @@ from importlib import import_module
 from types import ModuleType
 
 _MOVED = {
-    "kernels._low_rank": {
-        name: f"kernels.low_rank.{name}"
-        for name in ("LowRank", "LowRankPlusDiagonal", "LowRankStrategy", "Noisy")
-    },
-    "models._gradient_data": {"Runs": "models.gradient_data.GradientData"},
-    "models._gradient_noise": {"GradientLikelihood": "models.gradient_data.GradientLikelihood"},
+    "kernels._low_rank.LowRank": "kernels.low_rank.LowRank",
+    "kernels._low_rank.LowRankPlusDiagonal": "kernels.low_rank.LowRankPlusDiagonal",
+    "kernels._low_rank.LowRankStrategy": "kernels.low_rank.LowRankStrategy",
+    "kernels._low_rank.Noisy": "kernels.low_rank.NoisyLowRank",
+    "models._gradient_data.Runs": "models.gradient_data.GradientData",
+    "models._gradient_noise.GradientLikelihood": "models.gradient_data.GradientLikelihood",
 }
 
-for _old, _classes in _MOVED.items():
-    sys.modules[f"gp_acq.{_old}"] = _module = ModuleType(f"gp_acq.{_old}")
-    for _name, _path in _classes.items():
-        _home, _, _new = _path.rpartition(".")
-        setattr(_module, _name, getattr(import_module(f"gp_acq.{_home}"), _new))
+for _paths in _MOVED.items():
+    (_old, _name), (_new, _class) = (f"gp_acq.{path}".rsplit(".", 1) for path in _paths)
+    _module = sys.modules.setdefault(_old, ModuleType(_old))
+    setattr(_module, _name, getattr(import_module(_new), _class))

@@ -1,16 +1,27 @@
 """What a composed kernel is made of: a scale, and factors that each read some of the inputs."""
 
+import inspect
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.constraints import Positive
-from gpytorch.kernels import ConstantKernel, Kernel, ProductKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import (
+    AdditiveKernel,
+    ConstantKernel,
+    Kernel,
+    ProductKernel,
+    RBFKernel,
+    ScaleKernel,
+)
 from linear_operator import to_dense
 from torch import Tensor
 
 # A subclass that redefines one of these is no longer known to compute what its parent does.
 _FORMULA = frozenset({"__call__", "forward", "covar_dist", "profile"})
+_OPTIONS = sorted(inspect.signature(Kernel.__init__).parameters.keys() - {"self", "kwargs"})
+_DEPRECATED_OPTIONS = {"eps", "param_transform"}
 
 
 class Factor(NamedTuple):
@@ -22,6 +33,16 @@ class Factor(NamedTuple):
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The `... x n x m` matrix between points that hold only the columns `dims`."""
         return to_dense(self.kernel.forward(x1, x2))
+
+
+def kernel_options(kernel: Kernel, options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that `kernel` hands to GPyTorch's `Kernel`, which would swallow a wrong one."""
+    if unknown := sorted(options.keys() - _OPTIONS - _DEPRECATED_OPTIONS):
+        raise TypeError(
+            f"{type(kernel).__name__} got an unexpected keyword argument {unknown[0]!r}. Besides "
+            f"its own, it takes {', '.join(_OPTIONS)}."
+        )
+    return options
 
 
 def has_formula_of(kernel: Kernel, kernel_class: type) -> bool:
@@ -45,6 +66,27 @@ def unscaled(kernel: Kernel) -> tuple[Kernel, Tensor | float]:
     while has_formula_of(kernel, ScaleKernel):
         kernel, scale = kernel.base_kernel, scale * kernel.outputscale
     return kernel, scale
+
+
+def evaluate(kernel: Kernel, x1: Tensor, x2: Tensor, *, diag: bool = False) -> Tensor:
+    """`kernel(x1, x2, diag=diag)` as a tensor, differentiable in the kernel's parameters too.
+
+    GPyTorch's lazy result would switch a setting while it is evaluated, and so for every thread.
+    """
+    if kernel.active_dims is not None:
+        x1, x2 = (x.index_select(-1, kernel.active_dims) for x in (x1, x2))
+    kernel, scale = unscaled(kernel)
+    _check_ard(kernel, x1.shape[-1])
+    if (added := has_formula_of(kernel, AdditiveKernel)) or has_formula_of(kernel, ProductKernel):
+        first, *rest = (evaluate(part, x1, x2, diag=diag) for part in kernel.kernels)
+        K = sum(rest, first) if added else math.prod(rest, start=first)
+    else:
+        K = to_dense(kernel.forward(x1, x2, diag=diag))
+        if diag and K.ndim == max(x1.ndim, len(kernel.batch_shape) + 2):  # Some ignore `diag`.
+            K = K.diagonal(dim1=-2, dim2=-1)
+    if isinstance(scale, Tensor):
+        return K * (scale[..., None] if diag else scale[..., None, None])
+    return K
 
 
 def split_kernel(kernel: Kernel, dim: int) -> tuple[Tensor | float, list[Factor]]:
@@ -75,10 +117,8 @@ def unpack_product(kernel: Kernel, dims: Sequence[int]) -> tuple[Tensor | float,
                 f"{len(dims)} inputs. Give one column for each of the model's inputs."
             )
         dims = [dims[i] for i in active]
-    scale: Tensor | float = 1.0
-    while has_formula_of(kernel, ScaleKernel):
-        # It calls its base kernel's `forward`, so the base's own active_dims are not applied.
-        scale, kernel = scale * kernel.outputscale.unsqueeze(-1), kernel.base_kernel
+    kernel, scale = unscaled(kernel)
+    scale = scale.unsqueeze(-1) if isinstance(scale, Tensor) else scale
     if has_formula_of(kernel, ConstantKernel):
         return scale * kernel.constant, []
     if has_formula_of(kernel, ProductKernel):
@@ -87,11 +127,7 @@ def unpack_product(kernel: Kernel, dims: Sequence[int]) -> tuple[Tensor | float,
             part_scale, part_factors = unpack_product(part, dims)
             scale, factors = scale * part_scale, factors + part_factors
         return scale, factors
-    if kernel.ard_num_dims not in (None, len(dims)):
-        raise ValueError(
-            f"{type(kernel).__name__} has ard_num_dims={kernel.ard_num_dims}, but is given "
-            f"{len(dims)} inputs. Give one column for each of the model's inputs."
-        )
+    _check_ard(kernel, len(dims))
     return scale, [Factor(kernel, tuple(dims))]
 
 
@@ -102,6 +138,14 @@ def check_separate(factors: Sequence[Factor]) -> None:
         raise NotImplementedError(
             f"The kernel is a product whose factors share inputs {shared}, so it does not split "
             "and has no known spectral density. Give each factor its own active_dims, or use IMSE."
+        )
+
+
+def _check_ard(kernel: Kernel, dim: int) -> None:
+    if kernel.ard_num_dims not in (None, dim):
+        raise ValueError(
+            f"{type(kernel).__name__} has ard_num_dims={kernel.ard_num_dims}, but is given "
+            f"{dim} inputs. Give one column for each of the model's inputs."
         )
 
 

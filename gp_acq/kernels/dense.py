@@ -5,26 +5,19 @@ That is several times faster than through GPyTorch, and Matérn 1/2 keeps its ac
 distances. Any other kernel is called as it is.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
 import torch
-from gpytorch.kernels import (
-    AdditiveKernel,
-    InducingPointKernel,
-    Kernel,
-    MaternKernel,
-    ProductKernel,
-    RBFKernel,
-    ScaleKernel,
-)
+from gpytorch.kernels import AdditiveKernel, InducingPointKernel, Kernel, ProductKernel
 from linear_operator import to_dense
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from gp_acq._torch import on_device
+from gp_acq.kernels.composition import unscaled
+from gp_acq.kernels.profiles import MaternProfile, matern_profile
 
 _COMBINE: dict[type, Callable[..., Tensor]] = {AdditiveKernel: torch.add, ProductKernel: torch.mul}
 
@@ -34,16 +27,11 @@ class DenseKernel:
 
     def __init__(self, kernel: Kernel, scale: float = 1.0) -> None:
         self.columns = kernel.active_dims
-        while type(kernel) is ScaleKernel:  # It applies its own active_dims, not its base's.
-            scale, kernel = scale * kernel.outputscale.item(), kernel.base_kernel
-        self.kernel, self.scale = kernel, scale
-        # Exact types only: a subclass may have another formula.
-        self.nu = math.inf if type(kernel) is RBFKernel else None
-        if type(kernel) is MaternKernel:
-            self.nu = kernel.nu
-        if self.nu is not None:
-            stretch = 1.0 if self.nu == math.inf else math.sqrt(2 * self.nu)
-            self.rate = stretch / kernel.lengthscale.detach().flatten()
+        kernel, outputscale = unscaled(kernel)
+        self.kernel, self.profile = kernel, matern_profile(kernel)
+        self.scale = scale * (outputscale.item() if isinstance(outputscale, Tensor) else 1.0)
+        if self.profile:
+            self.rate = self.profile.rate / kernel.lengthscale.detach().flatten()
         self.combine = _COMBINE.get(type(kernel))
         self.parts = [DenseKernel(part) for part in kernel.kernels] if self.combine else []
 
@@ -54,17 +42,19 @@ class DenseKernel:
     def against(self, x2: Tensor) -> Callable[[Tensor], Tensor]:
         """The same as a function of x1, with the work on x2 done once."""
         x2 = self._select(x2)
-        if self.nu is not None and x2.shape[-2] > 0:
+        if self.profile and x2.shape[-2] > 0:
             centre = x2.detach().mean(-2, keepdim=True)
             b = (x2 - centre) * self.rate
-            return partial(self._radial, centre, b, _lifted(b.detach()))
+            # The root of a rounded square would cost Matérn 1/2 half of its digits.
+            lifted = None if self.profile.nu == 0.5 else _lifted(b.detach())
+            return partial(self._radial, centre, b, lifted)
         if self.combine:
             return partial(self._combined, [part.against(x2) for part in self.parts])
         return partial(self._called, x2)
 
     def diagonal(self, x: Tensor) -> Tensor:
         """The `... x n` variances at `... x n x d` inputs."""
-        if self.nu is not None or x.shape[-2] == 0:
+        if self.profile or x.shape[-2] == 0:
             return x.new_full(x.shape[:-1], self.scale)
         x = self._select(x)
         if self.combine:
@@ -76,11 +66,11 @@ class DenseKernel:
         return self.scale * to_dense(values)
 
     def _radial(self, centre: Tensor, b: Tensor, lifted: Tensor | None, x1: Tensor) -> Tensor:
-        assert self.nu is not None
+        assert self.profile
         a = (self._select(x1) - centre) * self.rate
         if a.requires_grad or b.requires_grad:
-            return _Radial.apply(a, b, lifted, self.nu, self.scale)
-        return _profile(a, b, lifted, self.nu, self.scale, with_slope=False)[0]
+            return _Radial.apply(a, b, lifted, self.profile, self.scale)
+        return self.profile.evaluate_(_squared_distance(a, b, lifted), self.scale, slope=False)[0]
 
     def _combined(self, parts: list[Callable[[Tensor], Tensor]], x1: Tensor) -> Tensor:
         assert self.combine is not None
@@ -108,9 +98,9 @@ class _Radial(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, a: Tensor, b: Tensor, lifted: Tensor | None, nu: float, scale: float
+        ctx: Any, a: Tensor, b: Tensor, lifted: Tensor | None, profile: MaternProfile, scale: float
     ) -> Tensor:
-        value, slope = _profile(a, b, lifted, nu, scale, with_slope=True)
+        value, slope = profile.evaluate_(_squared_distance(a, b, lifted), scale)
         ctx.save_for_backward(a, b, slope)
         return value
 
@@ -127,29 +117,11 @@ class _Radial(torch.autograd.Function):
         return tuple(grads)
 
 
-def _profile(
-    a: Tensor, b: Tensor, lifted: Tensor | None, nu: float, scale: float, with_slope: bool
-) -> tuple[Tensor, Tensor | None]:
-    """φ(r) and −φ′(r) / r at the distances r between scaled points, in place where possible."""
-    if nu == 0.5:
-        r = _distance(a, b)
-        value = r.neg().exp_().mul_(scale)
-        return value, torch.where(r > 0, value / r, 0.0) if with_slope else None
+def _squared_distance(a: Tensor, b: Tensor, lifted: Tensor | None) -> Tensor:
     if lifted is None:
-        squared = _distance(a, b).square_()
-    else:
-        a2 = (a * a).sum(-1, keepdim=True)
-        squared = (torch.cat([a, a2, torch.ones_like(a2)], -1) @ lifted).clamp_min_(0)
-    if nu == math.inf:
-        value = squared.mul_(-0.5).exp_().mul_(scale)
-        return value, value
-    r = squared.sqrt()
-    decay = r.neg().exp_().mul_(scale)
-    value = torch.addcmul(decay, decay, r, out=r)
-    if nu == 1.5:
-        return value, decay
-    slope = value / 3 if with_slope else None
-    return value.addcmul_(decay, squared, value=1 / 3), slope
+        return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_()
+    a2 = (a * a).sum(-1, keepdim=True)
+    return (torch.cat([a, a2, torch.ones_like(a2)], -1) @ lifted).clamp_min_(0)
 
 
 def _lifted(b: Tensor) -> Tensor | None:
@@ -160,7 +132,3 @@ def _lifted(b: Tensor) -> Tensor | None:
     if b.ndim > 2 or (b2 := b.square().sum(-1, keepdim=True)).max() > 256:
         return None
     return torch.cat([-2 * b, torch.ones_like(b2), b2], -1).T.contiguous()
-
-
-def _distance(a: Tensor, b: Tensor) -> Tensor:
-    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")

@@ -1,21 +1,13 @@
 """The joint covariance of a function and its gradient."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch.kernels import (
-    AdditiveKernel,
-    Kernel,
-    MaternKernel,
-    ProductKernel,
-    RBFKernel,
-    RQKernel,
-    ScaleKernel,
-)
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, RQKernel
 from torch import Tensor
 
-from gp_acq.kernels.composition import has_formula_of
+from gp_acq.kernels.composition import has_formula_of, unscaled
+from gp_acq.kernels.profiles import matern_profile, rq_derivatives
 from gp_acq.kernels.radial import RadialKernel
 
 
@@ -85,9 +77,10 @@ class _Jet(NamedTuple):
 def _jet(kernel: Kernel, delta: Tensor, dims: Tensor, second: bool) -> _Jet:
     """The jet at the differences `delta` = x − z of a kernel that sees the inputs `dims`."""
     wanted = slice(None if second else 0)
-    if isinstance(kernel, ScaleKernel):  # It takes over its base kernel's active_dims.
-        k, g, H = _jet(kernel.base_kernel, delta, dims, second)
-        scale = kernel.outputscale.to(delta)[..., None, None, None]
+    kernel, scale = unscaled(kernel)
+    if isinstance(scale, Tensor):
+        k, g, H = _jet(kernel, delta, dims, second)
+        scale = scale.to(delta)[..., None, None, None]
         return _Jet(scale * k, scale * g, scale.unsqueeze(-1) * H)
     if isinstance(kernel, AdditiveKernel | ProductKernel):
         (k, g, H), *others = (_jet(p, delta, _active(p, dims), second) for p in kernel.kernels)
@@ -109,35 +102,19 @@ def _jet(kernel: Kernel, delta: Tensor, dims: Tensor, second: bool) -> _Jet:
     precision = precision.expand(*precision.shape[:-1], len(dims))
     w = delta.new_zeros(*precision.shape[:-1], delta.shape[-1]).index_add(-1, dims, precision)
     v = w * delta
-    k, a, b = _radial(kernel, (v * delta).sum(-1, keepdim=True), len(dims))
+    k, a, b = _derivatives(kernel, (v * delta).sum(-1, keepdim=True), len(dims))
     H = (-b * v[..., wanted]).unsqueeze(-1) * v[..., None, wanted]
     H.diagonal(dim1=-2, dim2=-1).sub_(a * w[..., wanted])
     return _Jet(k, a * v, H)
 
 
-def _radial(kernel: Kernel, s: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
-    """φ, a = φ′/r and b = a′/r for k = φ(r), at `... x n x m x 1` values of s = r².
-
-    Where b has no limit at r = 0 it is left finite, since it is only used times r².
-    """
+def _derivatives(kernel: Kernel, s: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
+    """φ, a = φ′/r and b = a′/r for k = φ(r), at `... x n x m x 1` values of s = r²."""
     if isinstance(kernel, RadialKernel):
         kernel.check_dim(dim)
         return kernel.profile(s), kernel.profile(s, 1), kernel.profile(s, 2)
-    if isinstance(kernel, RBFKernel):
-        k = torch.exp(-s / 2)
-        return k, -k, k
-    if isinstance(kernel, RQKernel):
-        alpha = kernel.alpha.to(s)[..., None, None]
-        base = 1 + s / (2 * alpha)
-        k = base**-alpha
-        return k, -k / base, (1 + 1 / alpha) * k / base**2
-    apart = s > 0
-    s = torch.where(apart, s, 1.0)  # The square root's slope at 0 would put NaN in gradients.
-    t = math.sqrt(2 * kernel.nu) * torch.where(apart, s.sqrt(), 0.0)
-    decay = torch.exp(-t)
-    if kernel.nu == 1.5:
-        return (1 + t) * decay, -3 * decay, 3 * t * decay / s
-    return (1 + t + t**2 / 3) * decay, -5 / 3 * (1 + t) * decay, 25 / 3 * decay
+    profile = matern_profile(kernel)
+    return profile.derivatives(s) if profile else rq_derivatives(kernel, s)
 
 
 def _active(kernel: Kernel, dims: Tensor) -> Tensor:
@@ -146,19 +123,18 @@ def _active(kernel: Kernel, dims: Tensor) -> Tensor:
 
 def _check(kernel: Kernel) -> None:
     """Refuse a kernel whose derivatives are not known, or whose paths have no gradient."""
-    name = type(kernel).__name__
-    if has_formula_of(kernel, ScaleKernel):
-        _check(kernel.base_kernel)
-    elif has_formula_of(kernel, AdditiveKernel) or has_formula_of(kernel, ProductKernel):
+    kernel = unscaled(kernel)[0]
+    name, profile = type(kernel).__name__, matern_profile(kernel)
+    if has_formula_of(kernel, AdditiveKernel) or has_formula_of(kernel, ProductKernel):
         for part in kernel.kernels:
             _check(part)
-    elif has_formula_of(kernel, MaternKernel) or has_formula_of(kernel, RadialKernel):
-        if (kernel.nu if isinstance(kernel, MaternKernel) else kernel.smoothness) <= 1:
+    elif profile or has_formula_of(kernel, RadialKernel):
+        if (profile.nu if profile else kernel.smoothness) <= 1:
             raise ValueError(
                 f"This {name} is too rough to have a gradient. Use a Matérn kernel with nu > 1, "
                 "or a Wendland kernel with kappa > 1/2."
             )
-    elif not (has_formula_of(kernel, RBFKernel) or has_formula_of(kernel, RQKernel)):
+    elif not has_formula_of(kernel, RQKernel):
         raise TypeError(
             f"The derivatives of {name} are not known. Gradients need RBFKernel, RQKernel, "
             "MaternKernel, GeneralMaternKernel or WendlandKernel, or a ScaleKernel, sum or "

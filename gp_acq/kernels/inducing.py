@@ -9,6 +9,7 @@ from torch import Tensor
 from gp_acq._checks import as_count, as_points, working_dtype
 from gp_acq._random import generator
 from gp_acq.domains import distinct
+from gp_acq.kernels.composition import evaluate
 
 
 @torch.no_grad()
@@ -42,7 +43,8 @@ def select_inducing_points(
         return X[_greedy(rough, s, [])]
     if kernel.batch_shape:
         raise ValueError("kernel must have no batch shape. Pass one member, such as kernel[0].")
-    picks = _greedy(deepcopy(kernel).to(points)(points).to_dense().clone(), s, [], floor=1e-9)
+    K = evaluate(deepcopy(kernel).to(points), points, points).clone()
+    picks = _greedy(K, s, [], floor=1e-9)
     # A smooth kernel can run out of rank, and fitting may yet shorten its lengthscale.
     return X[_greedy(rough, s, picks) if len(picks) < s else picks]
 
@@ -55,10 +57,11 @@ def _greedy(K: Tensor, s: int, picks: list[int], floor: float | None = None) -> 
         variance = K.diagonal()
         if step == len(picks):
             usable = free if floor is None else free & (variance > least)
-            if not usable.any():
-                break
             fall = torch.linalg.vector_norm(K, dim=1).square() / variance.clamp_min(least)
-            picks = [*picks, int(fall.masked_fill(~usable, -1).argmax())]
+            top = fall.masked_fill(~usable, -1).max(0)
+            if (best := int(top.indices.masked_fill(top.values < 0, -1))) < 0:
+                break
+            picks = [*picks, best]
         free[picks[step]] = False
         column = K[picks[step]] / variance[picks[step]].clamp_min(least).sqrt()
         K.addr_(column, column, alpha=-1)

@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import Likelihood
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator.operators import (
+    ConstantMulLinearOperator,
     DiagLinearOperator,
     LinearOperator,
     LowRankRootAddedDiagLinearOperator,
@@ -19,7 +21,8 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from gp_acq._checks import working_dtype
-from gp_acq.kernels.deferred import deferred
+from gp_acq._linalg import ridge_qr
+from gp_acq.kernels.deferred import DeferredMatrix
 
 
 class LowRank(LowRankRootLinearOperator):
@@ -27,7 +30,7 @@ class LowRank(LowRankRootLinearOperator):
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, DiagLinearOperator):
-            return Noisy(self, other)
+            return NoisyLowRank(self, other)
         return LinearOperator.__add__(self, other)
 
     def _mul_constant(self, other: Tensor) -> LinearOperator:
@@ -41,7 +44,7 @@ class LowRankPlusDiagonal(LowRankRootAddedDiagLinearOperator):
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, DiagLinearOperator):
-            return Noisy(self._linear_op, self._diag_tensor + other)
+            return NoisyLowRank(self._linear_op, self._diag_tensor + other)
         return super().__add__(other)
 
     def _mul_constant(self, other: Tensor) -> LinearOperator:
@@ -50,18 +53,18 @@ class LowRankPlusDiagonal(LowRankRootAddedDiagLinearOperator):
         return LinearOperator._mul_constant(self, other)
 
 
-class Noisy(LowRankPlusDiagonal):
+class NoisyLowRank(LowRankPlusDiagonal):
     """The covariance of observations. A likelihood asks for it as a dense matrix."""
 
     def to_dense(self) -> Tensor:
-        root, diagonal = parts(self)
+        root, diagonal = _root_and_diagonal(self)
         n, s = root.shape[-2:]
         if n <= max(2 * s, 256) or not (diagonal > 0).all():
             return super().to_dense()
-        return deferred(root, diagonal)
+        return DeferredMatrix.of(root, diagonal)
 
 
-def parts(matrix: LinearOperator) -> tuple[Tensor, Tensor]:
+def _root_and_diagonal(matrix: LinearOperator) -> tuple[Tensor, Tensor]:
     """The `... x n x s` root and the `... x n` diagonal of one of the matrices above."""
     if isinstance(matrix, LowRank):
         root = matrix.root.to_dense()
@@ -93,10 +96,15 @@ class LowRankStrategy(DefaultPredictionStrategy):
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
         """The posterior mean and covariance. Train and test runs share only the weights."""
-        # A conditioned copy of a model is made before its strategy, which meets its kernel here.
-        self._kernel = getattr(test_train_covar, "kernel", self._kernel)
-        factor, weights = self._weights()
-        root, diagonal = parts(test_test_covar)
+        # GPyTorch never shows a conditioned copy's kernel to its strategy, but this block holds it.
+        cross, scales = test_train_covar, []
+        while isinstance(cross, ConstantMulLinearOperator):  # One for each `ScaleKernel`.
+            cross, scales = cross.base_linear_op, [*scales, cross.expanded_constant]
+        if isinstance(cross, LazyEvaluatedKernelTensor):
+            factor, weights = self._cached_weights(cross.kernel, scales)
+        else:  # Lazy evaluation is off.
+            factor, weights = self._cached_weights(self._kernel, [])
+        root, diagonal = _root_and_diagonal(test_test_covar)
         # Folding the batch into the rows saves a copy of the factor for each batch member.
         spread = torch.einsum("...qs,...ts->...qt", root.to(factor), factor)
         mean = test_mean + (spread @ weights).squeeze(-1).to(test_mean)
@@ -121,26 +129,29 @@ class LowRankStrategy(DefaultPredictionStrategy):
         prior = MultivariateNormal(full_output.mean, lazy)
         return LowRankStrategy(full_inputs, prior, full_targets, likelihood)
 
-    def _weights(self) -> tuple[Tensor, Tensor]:
-        """L⁻¹ and L⁻¹ Gᵀ D⁻¹ (y − mean), where L Lᵀ = I + Gᵀ D⁻¹ G."""
+    def _cached_weights(self, kernel: Kernel, scales: list[Tensor]) -> tuple[Tensor, Tensor]:
         if settings.detach_test_caches.off():
-            return self._factor()
-        modules = self._kernel, self.likelihood
+            return self._weights(kernel, scales)
+        modules = kernel, self.likelihood
         state = [t for module in modules for t in (*module.parameters(), *module.buffers())]
+        state += scales
         if len(state) != len(self._state) or not all(map(torch.equal, state, self._state)):
             with torch.no_grad():
-                self._cached = self._factor()
+                self._cached = self._weights(kernel, scales)
             self._state = [tensor.detach().clone() for tensor in state]
         return self._cached
 
-    def _factor(self) -> tuple[Tensor, Tensor]:
+    def _weights(self, kernel: Kernel, scales: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """L⁻¹ and L⁻¹ Gᵀ D⁻¹ (y − mean), where L Lᵀ = I + Gᵀ D⁻¹ G."""
         mean, lazy = self.train_prior_dist.mean, self.train_prior_dist.lazy_covariance_matrix
-        prior = MultivariateNormal(mean, self._kernel.forward(lazy.x1, lazy.x1, **lazy.params))
-        noisy = self.likelihood(prior, self.train_inputs).lazy_covariance_matrix
-        G, D = (part.to(working_dtype(mean.device)) for part in parts(noisy))
-        eye, root = torch.eye(G.shape[-1], dtype=G.dtype, device=G.device), D.sqrt().unsqueeze(-1)
-        # QR, unlike a sum of squares, keeps the prior when the noise is tiny.
-        Q, R = torch.linalg.qr(torch.cat([G / root, eye.expand(*G.shape[:-2], -1, -1)], -2))
-        residual = (self.train_labels - mean).to(G).unsqueeze(-1) / root
+        K = kernel.forward(lazy.x1, lazy.x1, **lazy.params)
+        for scale in scales:
+            K = K.mul(scale)
+        noisy = self.likelihood(MultivariateNormal(mean, K), self.train_inputs)
+        dtype = working_dtype(mean.device)
+        G, D = (part.to(dtype) for part in _root_and_diagonal(noisy.lazy_covariance_matrix))
+        eye, std = torch.eye(G.shape[-1], dtype=dtype, device=G.device), D.sqrt()
+        Q, R = ridge_qr(G, std, eye)
+        residual = ((self.train_labels - mean).to(G) / std).unsqueeze(-1)
         inverse = torch.linalg.solve_triangular(R.mT, eye, upper=False)
         return inverse, Q[..., : G.shape[-2], :].mT @ residual

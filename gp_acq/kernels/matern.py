@@ -9,9 +9,9 @@ from scipy.special import gamma, kve, logsumexp, poch
 from torch import Tensor
 
 from gp_acq._checks import as_number
-from gp_acq.kernels.radial import RadialKernel
-from gp_acq.kernels.spectral import matern_density, register_spectral_density
-from gp_acq.kernels.tabulated import Table
+from gp_acq.kernels.profiles import matern_density
+from gp_acq.kernels.radial import RadialKernel, Table
+from gp_acq.kernels.spectral import register_spectral_density
 
 _LARGE_ORDER = 20  # From here on the Bessel function overflows before xᵃ K_a(x) levels off.
 

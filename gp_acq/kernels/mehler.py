@@ -10,6 +10,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from gp_acq._checks import as_tensor
+from gp_acq.kernels.composition import kernel_options
 
 
 class MehlerKernel(Kernel):
@@ -37,7 +38,7 @@ class MehlerKernel(Kernel):
         decay_constraint: Interval | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(ard_num_dims=ard_num_dims, **kwargs)
+        super().__init__(ard_num_dims=ard_num_dims, **kernel_options(self, kwargs))
         if decay_constraint is None:
             decay_constraint = Interval(1e-6, 1 - 1e-6)  # A long step would round t to 1.
         if (decay_constraint.lower_bound < 0).any() or (decay_constraint.upper_bound > 1).any():
@@ -72,10 +73,10 @@ class MehlerKernel(Kernel):
         decay = self.decay
         if last_dim_is_batch:
             x1, x2, decay = (part.mT.unsqueeze(-1) for part in (x1, x2, decay))
-        return mehler(x1, x2, decay, diag)
+        return _mehler(x1, x2, decay, diag)
 
 
-def mehler(x1: Tensor, x2: Tensor, decay: Tensor, diag: bool = False) -> Tensor:
+def _mehler(x1: Tensor, x2: Tensor, decay: Tensor, diag: bool = False) -> Tensor:
     """The Mehler kernel between `... x n x d` and `... x m x d` points, for any `... x 1 x d` t."""
     dtype = torch.promote_types(x1.dtype, decay.dtype)
     x1, x2, t = x1.to(dtype), x2.to(dtype), decay.to(dtype)

@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gp_acq._checks import as_tensor
+from gp_acq.kernels.composition import kernel_options
 
 
 class MercerKernel(Kernel):
@@ -28,7 +29,7 @@ class MercerKernel(Kernel):
     def __init__(
         self, features: Callable[[Tensor], Tensor], eigenvalues: Any, **kwargs: Any
     ) -> None:
-        super().__init__(**kwargs)
+        super().__init__(**kernel_options(self, kwargs))
         if not callable(features):
             raise TypeError(f"features must be a function of n x d points, not {features!r}.")
         eigenvalues = as_tensor(eigenvalues, "eigenvalues").detach()

@@ -4,16 +4,14 @@ from copy import deepcopy
 from typing import Any, Self
 
 import torch
-from gpytorch import settings
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator import to_dense
 from linear_operator.operators import DiagLinearOperator, LinearOperator, MatmulLinearOperator
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from gp_acq._checks import as_points, working_dtype
-from gp_acq._linalg import BLOCK
+from gp_acq._linalg import BLOCK, safe_cholesky
+from gp_acq.kernels.composition import evaluate
 from gp_acq.kernels.low_rank import LowRank, LowRankPlusDiagonal, LowRankStrategy
 
 
@@ -98,43 +96,23 @@ class SORKernel(Kernel):
 
     def _decompose(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `... x n x s` features g(X), and the `... x n` variance that each run has alone."""
-        G = self._features(X, self._factor())
-        return G, self._remainder(X, G)
-
-    def _factor(self) -> Tensor:
-        """The Cholesky factor of k(U, U)."""
-        return psd_safe_cholesky(jittered(self._base(self.inducing_points)))
-
-    def _features(self, X: Tensor, factor: Tensor) -> Tensor:
         if X.shape[-1] != self.inducing_points.shape[-1]:
             raise ValueError(
                 f"The inputs have {X.shape[-1]} columns, but the inducing points have "
                 f"{self.inducing_points.shape[-1]}. Give them as the kernel sees its inputs."
             )
-        if factor.ndim == 2 and X.ndim > 2:  # One wide solve is far faster than many thin ones.
-            return self._features(X.flatten(0, -2), factor).unflatten(0, X.shape[:-1])
-        parts = X.split(max(BLOCK // (4 * factor.shape[-1]), 32), dim=-2)
-        columns = (self._base(part, self.inducing_points).mT for part in parts)
-        return torch.cat(
-            [torch.linalg.solve_triangular(factor, K, upper=False).mT for K in columns], -2
-        )
+        dtype = working_dtype(X.device)  # k(U, U) is too ill-conditioned for float32.
+        base, X, U = _cast(self.base_kernel, dtype), X.to(dtype), self.inducing_points.to(dtype)
+        L = safe_cholesky(jittered(evaluate(base, U, U)))
+        rows = X.flatten(0, -2) if L.ndim == 2 else X  # One wide solve beats many thin ones.
+        parts = rows.split(max(BLOCK // (4 * len(U)), 32), dim=-2)
+        columns = (evaluate(base, part, U).mT for part in parts)
+        G = torch.cat([torch.linalg.solve_triangular(L, K, upper=False).mT for K in columns], -2)
+        G = G.unflatten(0, X.shape[:-1]) if L.ndim == 2 else G
+        return G, self._remainder(base, X, G)
 
-    def _remainder(self, X: Tensor, G: Tensor) -> Tensor:
+    def _remainder(self, base: Kernel, X: Tensor, G: Tensor) -> Tensor:
         return G.new_zeros(G.shape[:-1])
-
-    def _base(self, *inputs: Tensor, diag: bool = False) -> Tensor:
-        """The base kernel in float64: k(U, U) is too ill-conditioned for less."""
-        kernel, dtype = self.base_kernel, working_dtype(inputs[0].device)
-        inputs = tuple(X.to(dtype) for X in inputs)
-        state = {
-            name: tensor.to(dtype)
-            for name, tensor in (*kernel.named_parameters(), *kernel.named_buffers())
-            if tensor.is_floating_point() and tensor.dtype != dtype
-        }
-        with settings.lazily_evaluate_kernels(False):
-            if state:
-                return to_dense(torch.func.functional_call(kernel, state, inputs, {"diag": diag}))
-            return to_dense(kernel(*inputs, diag=diag))
 
 
 class FITCKernel(SORKernel):
@@ -150,15 +128,16 @@ class FITCKernel(SORKernel):
         if x2 is None or (_shift(x1, x2) == 0 and x1.shape == x2.shape):
             matrix = super().__call__(x1, None, *args, **params)  # Survives `active_dims`.
             if isinstance(matrix, LazyEvaluatedKernelTensor):
-                return _LazyRuns(*matrix._args, **matrix._kwargs)
+                x, flag = matrix.x1, matrix.last_dim_is_batch
+                return _LazyRuns(x, x, self, flag, **matrix.params)
             return matrix
         return super().__call__(x1, x2, *args, **params)
 
     def _matrix(self, G: Tensor, diagonal: Tensor) -> LinearOperator:
         return LowRankPlusDiagonal(LowRank(G), DiagLinearOperator(diagonal))
 
-    def _remainder(self, X: Tensor, G: Tensor) -> Tensor:
-        return (self._base(X, diag=True) - torch.linalg.vecdot(G, G)).clamp_min(0)
+    def _remainder(self, base: Kernel, X: Tensor, G: Tensor) -> Tensor:
+        return (evaluate(base, X, X, diag=True) - torch.linalg.vecdot(G, G)).clamp_min(0)
 
 
 class _LazyRuns(LazyEvaluatedKernelTensor):
@@ -181,6 +160,13 @@ def jittered(K: Tensor) -> Tensor:
     jitter = 1e-10 if K.dtype == torch.float64 else 1e-5
     variance = K.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
     return K + (jitter * variance).expand(K.shape[:-1]).diag_embed()
+
+
+def _cast(kernel: Kernel, dtype: torch.dtype) -> Kernel:
+    """`kernel` in `dtype`: itself, or a copy whose gradients flow back to it."""
+    tensors = (*kernel.parameters(), *kernel.buffers())
+    memo = {id(t): t.to(dtype) for t in tensors if t.is_floating_point() and t.dtype != dtype}
+    return deepcopy(kernel, {id(t): t for t in tensors} | memo) if memo else kernel
 
 
 def _shift(x1: Tensor, x2: Tensor) -> int | None:

@@ -1,12 +1,10 @@
 """Spectral densities of stationary kernels: S(ω) = ∫ k(h) exp(−iω·h) dh."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel
-from scipy.special import betaln
+from gpytorch.kernels import AdditiveKernel, Kernel
 from torch import Tensor
 
 from gp_acq._checks import as_tensor
@@ -106,18 +104,3 @@ def unit_frequency(kernel: Kernel, omega: Tensor) -> tuple[Tensor, Tensor]:
 def _sum_density(kernel: AdditiveKernel, omega: Tensor) -> Tensor:
     first, *rest = (spectral_density(term, omega) for term in kernel.kernels)
     return sum(rest, first)
-
-
-@register_spectral_density(RBFKernel)
-def _rbf_density(kernel: RBFKernel, omega: Tensor) -> Tensor:
-    z2, log_volume = unit_frequency(kernel, omega)
-    return torch.exp(omega.shape[-1] / 2 * math.log(2 * math.pi) + log_volume - z2 / 2)
-
-
-@register_spectral_density(MaternKernel)
-def matern_density(kernel: Kernel, omega: Tensor) -> Tensor:
-    """Πℓ (2π/ν)^(d/2) Γ(ν + d/2) / Γ(ν) · (1 + ‖ℓ ∘ ω‖² / 2ν)^−(ν + d/2)."""
-    z2, log_volume = unit_frequency(kernel, omega)
-    nu, half = kernel.nu, omega.shape[-1] / 2
-    log_peak = half * math.log(2 * math.pi / nu) + math.lgamma(half) - float(betaln(nu, half))
-    return torch.exp(log_peak + log_volume - (nu + half) * torch.log1p(z2 / (2 * nu)))

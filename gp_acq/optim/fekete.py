@@ -65,17 +65,17 @@ def fekete_points(
     kernel = frozen_kernel(kernel, points)
     if gradients and not any(isinstance(part, GradientKernel) for part in kernel.modules()):
         kernel = GradientKernel(kernel)
-    rest = _Rest(kernel, points, log_weights, rtol)
+    residual = _Residual(kernel, points, log_weights, rtol)
     existing = points[:0] if existing is None else existing
     existing = as_points(existing, "existing", points.shape[1], allow_empty=True)
-    M, p = rest.floor.shape
-    rest.reserve(min((len(existing) + n) * p, _FIRST_ENTRIES // (M * p)))
+    M, p = residual.floor.shape
+    residual.reserve(min((len(existing) + n) * p, _FIRST_ENTRIES // (M * p)))
     if len(existing) > 0:
-        rest.log_weights[among(candidates, existing)] = -math.inf
-        rest.start_from(existing.to(points), rtol)
+        residual.log_weights[among(candidates, existing)] = -math.inf
+        residual.start_from(existing.to(points), rtol)
 
     picks: list[int] = []
-    while len(picks) < n and (more := _round(rest, n - len(picks))):
+    while len(picks) < n and (more := _pick_from_shortlist(residual, n - len(picks))):
         picks += more
     if len(picks) < n:
         warnings.warn(
@@ -88,43 +88,45 @@ def fekete_points(
     return torch.tensor(picks, dtype=torch.long, device=candidates.device)
 
 
-def _round(rest: "_Rest", n: int) -> list[int]:
+def _pick_from_shortlist(residual: "_Residual", n: int) -> list[int]:
     """Make up to `n` picks with one pass over all the candidates.
 
     Scores only fall. So while the best of a shortlist beats the old score of the best outsider,
     it is the best of all, and the others' update can wait and be a single matrix product.
     """
-    M, p = rest.floor.shape
-    scores, order = _scores(rest.blocks, rest.log_weights, rest.floor).sort(
+    M, p = residual.floor.shape
+    scores, order = _scores(residual.blocks, residual.log_weights, residual.floor).sort(
         descending=True, stable=True
     )
     size = math.ceil(3 * math.sqrt(M / p))  # Its covariance then costs as much as 9 rows of V.
     outsider = float(scores[size]) if size < M else -math.inf
     short = order[:size].sort().values
-    points, W = rest.points[short], rest.V[: rest.rank, short].flatten(1)
-    C = rest.kernel(points, points).addmm(W.T, W, alpha=-1)
+    points, W = residual.points[short], residual.V[: residual.rank, short].flatten(1)
+    C = residual.kernel(points, points).addmm(W.T, W, alpha=-1)
     blocks, log_weights, floor, labels = (
-        part[short] for part in (rest.blocks, rest.log_weights, rest.floor, rest.labels)
+        part[short]
+        for part in (residual.blocks, residual.log_weights, residual.floor, residual.labels)
     )
     U = torch.zeros_like(C)
     picks: list[int] = []
     for done in range(0, min(n, len(short)) * p, p):
         top = _scores(blocks, log_weights, floor).max(0)
-        score, best = float(top.values), int(top.indices)
+        score, index = torch.stack([top.values, top.indices]).tolist()  # One wait for the device.
+        best = int(index)
         if score == -math.inf or (picks and score < outsider):
             break
         picks.append(best)
         own = slice(best * p, (best + 1) * p)
         row = C[own].addmm(U[:done, own].T, U[:done], alpha=-1)
-        L = torch.linalg.cholesky(blocks[best])
+        L = torch.linalg.cholesky_ex(blocks[best]).L  # Its finite score shows that it has one.
         U[done : done + p] = _eliminate(blocks, L, row)
         U[done : done + p, own] = L.T
         # Rounding in a rough kernel can leave a copy of a chosen point with some variance.
         log_weights.masked_fill_(labels == labels[best], -math.inf)
     if picks:
         L = U[: len(picks) * p].unflatten(1, (-1, p))[:, picks].flatten(1).T
-        rest.add(points[picks], W.unflatten(1, (-1, p))[:, picks].flatten(1).T, L)
-        rest.log_weights[torch.isin(rest.labels, labels[picks])] = -math.inf
+        residual.add(points[picks], W.unflatten(1, (-1, p))[:, picks].flatten(1).T, L)
+        residual.log_weights[torch.isin(residual.labels, labels[picks])] = -math.inf
     return short[picks].tolist()
 
 
@@ -148,7 +150,7 @@ def _eliminate(blocks: Tensor, L: Tensor, covariance: Tensor) -> Tensor:
     return new
 
 
-class _Rest:
+class _Residual:
     """What the design so far leaves of the covariance of M points, with p rows each.
 
     The first `rank` rows of the `room x M x p` tensor V are L⁻¹ k(design, points), and `blocks`

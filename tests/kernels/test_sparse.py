@@ -120,7 +120,7 @@ def test_posterior_matches_the_dense_formula(kind, scale, fixed):
     ("n", "fixed", "fast"), [(30, 0, 0), (301, 1, 0), (301, 0, 0), (301, 0, 1)]
 )
 def test_likelihood_and_gradient_match_the_dense_formula(kind, scale, n, fixed, fast, monkeypatch):
-    for module in "sparse", "_deferred":  # So that there are several groups of rows.
+    for module in "sparse", "deferred":  # So that there are several groups of rows.
         monkeypatch.setattr(f"gp_acq.kernels.{module}.BLOCK", 4000)
     model = make_model(make_kernel(kind, scale, learn_inducing_points=True), n, fixed)
     X, y = model.train_inputs[0], model.train_targets
@@ -161,7 +161,9 @@ class Largest(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
-        self.size = max(self.size, result.numel() if isinstance(result, torch.Tensor) else 0)
+        if type(result) is torch.Tensor:  # An expanded tensor stores less than it shows.
+            stored = result.untyped_storage().nbytes() // result.element_size()
+            self.size = max(self.size, min(result.numel(), stored))
         return result
 
 

@@ -1,12 +1,11 @@
 """The default kernels, with their derivatives written out."""
 
-import math
-
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 
+from gp_acq.kernels.profiles import matern_profile
 from gp_acq.models.fitting.coordinates import is_positive
 from gp_acq.models.fitting.family import Family, Gram
 
@@ -19,13 +18,17 @@ class StationaryFamily(Family):
     def __init__(self, kernel: Kernel, U: Tensor, extent: Tensor) -> None:
         super().__init__(kernel, U, extent)
         self.needs_autograd = self.has_priors
-        self.nu = getattr(kernel, "nu", math.inf)
+        profile = matern_profile(kernel)
+        assert profile
+        self.profile = profile
         self.centred, self.ones = U - U.mean(0), U.new_ones(len(U))
 
     @staticmethod
     def covers(kernel: Kernel) -> bool:
         """Whether `kernel` is plain enough for this class."""
-        if type(kernel) is not RBFKernel and (type(kernel) is not MaternKernel or kernel.nu < 1):
+        profile = matern_profile(kernel)
+        # A subclass may have more parameters.
+        if type(kernel) not in (RBFKernel, MaternKernel) or not profile or profile.nu < 1:
             return False
         constraint = kernel.raw_lengthscale_constraint
         free = kernel.raw_lengthscale.requires_grad and is_positive(constraint)
@@ -37,22 +40,11 @@ class StationaryFamily(Family):
 
     def gram(self, theta: np.ndarray) -> Gram:
         """The kernel matrix at θ, the log lengthscales."""
-        rate = 1.0 if self.nu == math.inf else math.sqrt(2 * self.nu)
-        Z = self.centred * self.U.new_tensor(rate * np.exp(-theta))
+        Z = self.centred * self.U.new_tensor(self.profile.rate * np.exp(-theta))
         squares = Z.square()
         norms = squares.sum(1)
         r2 = torch.addmm(norms, Z, Z.T, alpha=-2).add_(norms[:, None]).fill_diagonal_(0)
-        # `slope` is −k′(r) / r. The clamps keep clear of subnormal numbers, which are very slow.
-        if self.nu == math.inf:
-            R = slope = r2.clamp_(0, 120).mul_(-0.5).exp_()
-        else:
-            r = r2.clamp_(0, 3600).sqrt()
-            decay = r.neg().exp_()
-            linear = r.add_(1).mul_(decay)
-            if self.nu == 1.5:
-                R, slope = linear, decay
-            else:
-                R, slope = torch.addcmul(linear, r2, decay, value=1 / 3), linear.div_(3)
+        R, slope = self.profile.evaluate_(r2.clamp_(0, self.profile.far))
 
         def pullback(W: Tensor, *_: Tensor) -> np.ndarray:
             M = W.mul_(slope).fill_diagonal_(0)
