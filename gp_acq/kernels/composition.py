@@ -47,13 +47,11 @@ def kernel_options(kernel: Kernel, options: dict[str, Any]) -> dict[str, Any]:
 
 def has_formula_of(kernel: Kernel, kernel_class: type) -> bool:
     """Whether `kernel` is a `kernel_class` whose formula no subclass has replaced."""
+    own = vars(type(kernel)).get("same_formula_as", type(kernel))  # Not inherited.
     return (
         isinstance(kernel, kernel_class)
         and _FORMULA.isdisjoint(vars(kernel))
-        and all(
-            getattr(type(kernel), name, None) is getattr(kernel_class, name, None)
-            for name in _FORMULA
-        )
+        and all(getattr(own, name, None) is getattr(kernel_class, name, None) for name in _FORMULA)
     )
 
 

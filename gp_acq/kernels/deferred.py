@@ -8,8 +8,9 @@ one that a later torch might make, builds the dense matrix once and works on tha
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,27 +22,42 @@ from gp_acq._linalg import BLOCK, safe_cholesky
 _METADATA = {"shape", "size", "dim", "ndim", "ndimension", "dtype", "device", "requires_grad"}
 
 
+@dataclass
+class _Entries:
+    """A dense matrix that is computed once, so that writes to it last."""
+
+    formula: Callable[[Tensor, Tensor], Tensor]
+    G: Tensor
+    D: Tensor
+
+    @cached_property
+    def dense(self) -> Tensor:
+        with torch.inference_mode(False), torch.enable_grad():  # Later uses may want the graph.
+            return self.formula(self.G, self.D)
+
+
 class DeferredMatrix(Tensor):
     """G Gᵀ + D as a tensor whose entries are computed when they are first read or written."""
 
     G: Tensor
     D: Tensor
+    entries: _Entries
 
     @classmethod
-    def of(cls, G: Tensor, D: Tensor) -> Self:
+    def of(cls, G: Tensor, D: Tensor) -> Tensor:
         """From a `... x n x s` root G and a positive `... x n` diagonal D."""
-        matrix = _Placeholder.apply(cls._formula, G, D).as_subclass(cls)
-        matrix.G, matrix.D = G, D
+        G, D = G.view_as(G), D.view_as(D)  # Two ends of the graph, though D may depend on G.
+        entries = _Entries(cls._formula, G, D)
+        try:
+            matrix = _Placeholder.apply(entries, G, D).as_subclass(cls)
+        except RuntimeError:  # Torch 2.4 refuses while a dispatch mode is on.
+            return entries.dense
+        matrix.G, matrix.D, matrix.entries = G, D, entries
         return matrix
 
     @staticmethod
     def _formula(G: Tensor, D: Tensor) -> Tensor:
         return G @ G.mT + D.diag_embed()
-
-    @cached_property
-    def _entries(self) -> Tensor:
-        with torch.inference_mode(False), torch.enable_grad():  # Later uses may want the graph.
-            return self._formula(self.G, self.D)
 
     def _shortcut(self, name: str, args: tuple, options: dict[str, Any]) -> Any:
         """The result of the torch function `name` on this tensor, or None if it needs entries."""
@@ -57,7 +73,7 @@ class DeferredMatrix(Tensor):
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
         if name == "__get__":
             name = getattr(func.__self__, "__name__", "")  # type: ignore[attr-defined]
-        if args and isinstance(args[0], cls) and "_entries" not in vars(args[0]):
+        if args and isinstance(args[0], cls) and "dense" not in vars(args[0].entries):
             if name in _METADATA:
                 return super().__torch_function__(func, types, args, kwargs)
             if (result := args[0]._shortcut(name, args[1:], kwargs)) is not None:
@@ -89,7 +105,7 @@ class _DeferredCholesky(DeferredMatrix):
             return self
         if name == "reshape" and args == (-1, n, n):
             flat = self.of(self.G.reshape(-1, *self.G.shape[-2:]), self.D.reshape(-1, n))
-            flat._groups = self._groups
+            vars(flat)["_groups"] = self._groups
             return flat
         if name == "diagonal" and not args and options == {"dim1": -2, "dim2": -1}:
             blocks = [S.diagonal(dim1=-2, dim2=-1).flatten(1) for *_, S in self._groups]
@@ -132,14 +148,19 @@ class _Placeholder(torch.autograd.Function):
     """One NaN in the matrix's shape. Other autograd functions reach G and D through it."""
 
     @staticmethod
-    def forward(ctx: Any, formula: Callable, G: Tensor, D: Tensor) -> Tensor:
-        ctx.formula = formula
-        ctx.save_for_backward(G, D)
+    def forward(ctx: Any, entries: _Entries, G: Tensor, D: Tensor) -> Tensor:
+        ctx.entries = entries
         return G.new_full((), torch.nan).expand(*D.shape, D.shape[-1])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *torch.autograd.functional.vjp(ctx.formula, ctx.saved_tensors, grad)[1]
+        ends, twice = (ctx.entries.G, ctx.entries.D), torch.is_grad_enabled()
+        wanted = [end for end in ends if end.requires_grad]
+        dense = ctx.entries.dense
+        found = iter(
+            torch.autograd.grad(dense, wanted, grad, retain_graph=True, create_graph=twice)
+        )
+        return None, *(next(found) if end.requires_grad else None for end in ends)
 
 
 def _filled(value: Any) -> Any:
@@ -148,7 +169,7 @@ def _filled(value: Any) -> Any:
         return {key: _filled(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(_filled, value))
-    return value._entries if isinstance(value, DeferredMatrix) else value
+    return value.entries.dense if isinstance(value, DeferredMatrix) else value
 
 
 def _running(start: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:

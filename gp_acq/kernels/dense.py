@@ -17,7 +17,7 @@ from torch.autograd.function import once_differentiable
 
 from gp_acq._torch import on_device
 from gp_acq.kernels.composition import unscaled
-from gp_acq.kernels.profiles import MaternProfile, matern_profile
+from gp_acq.kernels.profiles import MaternProfile, exponential_, matern_profile
 
 _COMBINE: dict[type, Callable[..., Tensor]] = {AdditiveKernel: torch.add, ProductKernel: torch.mul}
 
@@ -45,9 +45,7 @@ class DenseKernel:
         if self.profile and x2.shape[-2] > 0:
             centre = x2.detach().mean(-2, keepdim=True)
             b = (x2 - centre) * self.rate
-            # The root of a rounded square would cost Matérn 1/2 half of its digits.
-            lifted = None if self.profile.nu == 0.5 else _lifted(b.detach())
-            return partial(self._radial, centre, b, lifted)
+            return partial(self._radial, centre, b, _lifted(b.detach()))
         if self.combine:
             return partial(self._combined, [part.against(x2) for part in self.parts])
         return partial(self._called, x2)
@@ -70,7 +68,7 @@ class DenseKernel:
         a = (self._select(x1) - centre) * self.rate
         if a.requires_grad or b.requires_grad:
             return _Radial.apply(a, b, lifted, self.profile, self.scale)
-        return self.profile.evaluate_(_squared_distance(a, b, lifted), self.scale, slope=False)[0]
+        return _values(a, b, lifted, self.profile, self.scale, slope=False)[0]
 
     def _combined(self, parts: list[Callable[[Tensor], Tensor]], x1: Tensor) -> Tensor:
         assert self.combine is not None
@@ -100,7 +98,7 @@ class _Radial(torch.autograd.Function):
     def forward(
         ctx: Any, a: Tensor, b: Tensor, lifted: Tensor | None, profile: MaternProfile, scale: float
     ) -> Tensor:
-        value, slope = profile.evaluate_(_squared_distance(a, b, lifted), scale)
+        value, slope = _values(a, b, lifted, profile, scale, slope=True)
         ctx.save_for_backward(a, b, slope)
         return value
 
@@ -117,11 +115,18 @@ class _Radial(torch.autograd.Function):
         return tuple(grads)
 
 
-def _squared_distance(a: Tensor, b: Tensor, lifted: Tensor | None) -> Tensor:
-    if lifted is None:
-        return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_()
+def _values(
+    a: Tensor, b: Tensor, lifted: Tensor | None, profile: MaternProfile, scale: float, slope: bool
+) -> tuple[Tensor, Tensor]:
+    """The profile and its slope at the distances between scaled points."""
+    if lifted is None or profile.nu == 0.5:  # The root of a rounded square has half the digits.
+        t = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+        if profile.nu == 0.5:
+            return exponential_(t, scale, slope=slope)
+        return profile.evaluate_(t.square_(), scale, slope=slope)
     a2 = (a * a).sum(-1, keepdim=True)
-    return (torch.cat([a, a2, torch.ones_like(a2)], -1) @ lifted).clamp_min_(0)
+    squared = torch.cat([a, a2, torch.ones_like(a2)], -1) @ lifted
+    return profile.evaluate_(squared.clamp_min_(0), scale, slope=slope)
 
 
 def _lifted(b: Tensor) -> Tensor | None:

@@ -97,7 +97,8 @@ class LowRankStrategy(DefaultPredictionStrategy):
     ) -> tuple[Tensor, LinearOperator]:
         """The posterior mean and covariance. Train and test runs share only the weights."""
         # GPyTorch never shows a conditioned copy's kernel to its strategy, but this block holds it.
-        cross, scales = test_train_covar, []
+        cross = test_train_covar
+        scales: list[Tensor] = []
         while isinstance(cross, ConstantMulLinearOperator):  # One for each `ScaleKernel`.
             cross, scales = cross.base_linear_op, [*scales, cross.expanded_constant]
         if isinstance(cross, LazyEvaluatedKernelTensor):

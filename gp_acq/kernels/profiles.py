@@ -47,15 +47,15 @@ class MaternProfile(NamedTuple):
         if self.nu == math.inf:
             value = _scale_(squared.mul_(-0.5).exp_(), scale)
             return value, value
-        t = squared.sqrt() if self.nu == 2.5 else squared.sqrt_()
-        decay = _scale_(t.neg().exp_(), scale)
         if self.nu == 0.5:
-            return decay, torch.div(decay, t, out=t).nan_to_num_(posinf=0.0) if slope else t
+            return exponential_(squared.sqrt_(), scale, slope=slope)
+        t = squared.sqrt_() if self.nu == 1.5 else squared.sqrt()
+        decay = _scale_(t.neg().exp_(), scale)
         linear = torch.addcmul(decay, decay, t, out=t)
         if self.nu == 1.5:
             return linear, decay
-        value = torch.addcmul(linear, decay, squared, value=1 / 3, out=squared)
-        return value, linear.div_(3) if slope else linear
+        third = linear / 3 if slope else decay
+        return linear.addcmul_(decay, squared, value=1 / 3), third
 
     def derivatives(self, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """φ, a = φ′/r and b = a′/r at s = r² = ‖(x − x′) / ℓ‖², differentiably, for ν > 1.
@@ -72,6 +72,12 @@ class MaternProfile(NamedTuple):
         if self.nu == 1.5:
             return (1 + t) * decay, -3 * decay, 3 * t * decay / s
         return (1 + t + t**2 / 3) * decay, -5 / 3 * (1 + t) * decay, 25 / 3 * decay
+
+
+def exponential_(t: Tensor, scale: float, *, slope: bool) -> tuple[Tensor, Tensor]:
+    """`MaternProfile.evaluate_` for ν = 1/2, from t itself."""
+    value = _scale_(t.neg().exp_(), scale)
+    return value, torch.div(value, t, out=t).nan_to_num_(posinf=0.0) if slope else t
 
 
 def matern_profile(kernel: Kernel) -> MaternProfile | None:

@@ -4,7 +4,7 @@ from copy import deepcopy
 from typing import Any, Self
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import DiagLinearOperator, LinearOperator, MatmulLinearOperator
 from torch import Tensor
@@ -115,14 +115,8 @@ class SORKernel(Kernel):
         return G.new_zeros(G.shape[:-1])
 
 
-class FITCKernel(SORKernel):
-    """The SOR kernel, plus the variance that it misses, which is independent for each run.
-
-    So `kernel(X)` has the diagonal of the base kernel, and two runs at the same point share only
-    the SOR part. Rows are the same run only if they are the same row of the same tensor:
-    `kernel(X, X.clone())` is a cross-covariance. See Sagnol, Hege and Weiser, equations 7 and 8.
-    The arguments are those of `SORKernel`.
-    """
+class _KeepsRuns(Kernel):
+    """A kernel whose `kernel(X)` still knows which rows are one run after it is indexed."""
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
         if x2 is None or (_shift(x1, x2) == 0 and x1.shape == x2.shape):
@@ -133,11 +127,31 @@ class FITCKernel(SORKernel):
             return matrix
         return super().__call__(x1, x2, *args, **params)
 
+
+class FITCKernel(_KeepsRuns, SORKernel):
+    """The SOR kernel, plus the variance that it misses, which is independent for each run.
+
+    So `kernel(X)` has the diagonal of the base kernel, and two runs at the same point share only
+    the SOR part. Rows are the same run only if they are the same row of the same tensor:
+    `kernel(X, X.clone())` is a cross-covariance. See Sagnol, Hege and Weiser, equations 7 and 8.
+    The arguments are those of `SORKernel`.
+    """
+
     def _matrix(self, G: Tensor, diagonal: Tensor) -> LinearOperator:
         return LowRankPlusDiagonal(LowRank(G), DiagLinearOperator(diagonal))
 
     def _remainder(self, base: Kernel, X: Tensor, G: Tensor) -> Tensor:
         return (evaluate(base, X, X, diag=True) - torch.linalg.vecdot(G, G)).clamp_min(0)
+
+
+class _ScaledFITCKernel(_KeepsRuns, ScaleKernel):
+    same_formula_as = ScaleKernel
+
+
+def scaled(kernel: Kernel) -> ScaleKernel:
+    """`ScaleKernel(kernel)`, of a subclass that keeps FITC's diagonal if `kernel` has one."""
+    has_diagonal = any(isinstance(part, FITCKernel) for part in kernel.modules())
+    return (_ScaledFITCKernel if has_diagonal else ScaleKernel)(kernel)
 
 
 class _LazyRuns(LazyEvaluatedKernelTensor):

@@ -111,8 +111,7 @@ def _pick_from_shortlist(residual: "_Residual", n: int) -> list[int]:
     picks: list[int] = []
     for done in range(0, min(n, len(short)) * p, p):
         top = _scores(blocks, log_weights, floor).max(0)
-        score, index = torch.stack([top.values, top.indices]).tolist()  # One wait for the device.
-        best = int(index)
+        score, best = float(top.values), int(top.indices)
         if score == -math.inf or (picks and score < outsider):
             break
         picks.append(best)

@@ -3,7 +3,7 @@ import torch
 from gpytorch.kernels import ConstantKernel, MaternKernel, RBFKernel, RBFKernelGrad, ScaleKernel
 from torch.testing import assert_close
 
-from gp_acq.kernels import MehlerKernel
+from gp_acq.kernels import GeneralMaternKernel, MehlerKernel, MercerKernel, WendlandKernel
 from gp_acq.kernels.composition import has_formula_of, split_kernel
 from tests.kernels.contract import dense, points
 
@@ -50,3 +50,18 @@ def test_a_subclass_counts_only_while_it_keeps_the_formula():
     patched = RBFKernel()
     patched.forward = MaternKernel().forward
     assert not has_formula_of(patched, RBFKernel)
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments"),
+    [
+        (GeneralMaternKernel, ()),
+        (WendlandKernel, (1, 4)),
+        (MehlerKernel, ()),
+        (MercerKernel, (torch.sin, [1.0])),
+    ],
+)
+def test_a_mistyped_keyword_is_refused(kind, arguments):
+    with pytest.raises(TypeError, match=f"{kind.__name__} .* 'ard_num_dim'.*ard_num_dims"):
+        kind(*arguments, ard_num_dim=3)
+    assert kind(*arguments, ard_num_dims=3, lengthscale_prior=None, eps=1e-6).ard_num_dims == 3

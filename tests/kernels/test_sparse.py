@@ -9,12 +9,14 @@ from botorch.sampling import SobolQMCNormalSampler
 from gpytorch import settings
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, RBFKernelGrad, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from linear_operator import to_linear_operator
 from linear_operator.operators import LowRankRootAddedDiagLinearOperator, LowRankRootLinearOperator
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from gp_acq.kernels.composition import unscaled
 from gp_acq.kernels.inducing import select_inducing_points
-from gp_acq.kernels.sparse import FITCKernel, SORKernel
+from gp_acq.kernels.sparse import FITCKernel, SORKernel, scaled
 from tests.kernels.contract import KernelContract
 
 both = pytest.mark.parametrize("kind", [SORKernel, FITCKernel])
@@ -36,7 +38,7 @@ def make_kernel(kind, scale="inside", **options):
         kernel = kind(ScaleKernel(base).double(), U, **options)
         kernel.base_kernel.outputscale = 1.7
     else:
-        kernel = ScaleKernel(kind(base, U, **options)).double()
+        kernel = (scaled if scale == "scaled" else ScaleKernel)(kind(base, U, **options)).double()
         kernel.outputscale = 1.7
     return kernel
 
@@ -60,6 +62,10 @@ def make_model(kernel, n=30, fixed=False):
     return SingleTaskGP(X, Y, Yvar, covar_module=kernel, outcome_transform=None)
 
 
+def scale_of(model):
+    return next(part for part in model.modules() if isinstance(part, ScaleKernel))
+
+
 def training_covariance(model):
     X = model.train_inputs[0]
     return dense(model.covar_module, X) + model.likelihood.noise.expand(len(X)).diag()
@@ -75,7 +81,7 @@ def assert_posterior(model, Z):
 
 
 @both
-@pytest.mark.parametrize("scale", ["inside", "outside"])
+@pytest.mark.parametrize("scale", ["inside", "outside", "scaled"])
 def test_matrices_match_the_dense_formula(kind, scale):
     kernel, X = make_kernel(kind, scale), rand(12, 2)
     X[3] = X[2]
@@ -91,18 +97,22 @@ def test_matrices_match_the_dense_formula(kind, scale):
         assert_close(kernel(X)[rows, columns].to_dense(), K[rows, columns], **CLOSE)
 
 
-def test_fitc_keeps_its_diagonal_when_the_inputs_are_copied():
-    kernel, X, index = make_kernel(FITCKernel), rand(8, 2), torch.tensor([5, 1, 2])
+@pytest.mark.parametrize("scale", ["inside", "scaled"])
+def test_fitc_keeps_its_diagonal_when_the_inputs_are_copied(scale):
+    kernel, X, index = make_kernel(FITCKernel, scale), rand(8, 2), torch.tensor([5, 1, 2])
     K = dense(kernel, X)
     assert_close(kernel(X)[index][:, index].to_dense(), K[index][:, index], **CLOSE)
     assert_close(kernel(X).expand(3, 8, 8).to_dense(), K.expand(3, 8, 8), **CLOSE)
+    assert_close(kernel(X)[index].to_dense(), K[index], **CLOSE)
+    assert_close(kernel(X).repeat(2, 1, 1).to_dense(), K.repeat(2, 1, 1), **CLOSE)
+    assert isinstance(unscaled(kernel)[0], FITCKernel)
     wide = torch.cat([X, X], dim=1)
-    total = make_kernel(FITCKernel, active_dims=(0, 1)) + LinearKernel().double()
+    total = make_kernel(FITCKernel, scale, active_dims=(0, 1)) + LinearKernel().double()
     assert_close(total(wide).to_dense(), K + total.kernels[1](wide).to_dense(), **CLOSE)
 
 
 @both
-@pytest.mark.parametrize("scale", ["inside", "outside"])
+@pytest.mark.parametrize("scale", ["inside", "outside", "scaled"])
 @pytest.mark.parametrize("fixed", [False, True])
 def test_posterior_matches_the_dense_formula(kind, scale, fixed):
     model = make_model(make_kernel(kind, scale), fixed=fixed)
@@ -115,7 +125,7 @@ def test_posterior_matches_the_dense_formula(kind, scale, fixed):
 
 
 @both
-@pytest.mark.parametrize("scale", ["inside", "outside"])
+@pytest.mark.parametrize("scale", ["inside", "outside", "scaled"])
 @pytest.mark.parametrize(
     ("n", "fixed", "fast"), [(30, 0, 0), (301, 1, 0), (301, 0, 0), (301, 0, 1)]
 )
@@ -156,25 +166,113 @@ def test_the_deferred_matrix_is_right_for_any_other_use(kind):
         assert_close(*grads, rtol=1e-5, atol=1e-5)
 
 
+def _write(K):
+    K[0, 1] = 5.0
+    K.diagonal().add_(1)
+    K *= 2
+    return K
+
+
+def _factor_after_a_write(K):
+    K.diagonal().add_(1)
+    return torch.linalg.cholesky_ex(K)[0]
+
+
+def _solve_after_a_write(K):
+    L = torch.linalg.cholesky_ex(K)[0]
+    L.detach().mul_(2)
+    return torch.linalg.solve_triangular(L, rand(301, 1), upper=False).detach()
+
+
+def _apply_after_a_write(K):
+    K.mul_(2)
+    return to_linear_operator(K) @ rand(301, 2)
+
+
+def _read_without_a_graph(K):
+    with torch.no_grad():
+        K.sum()
+    with torch.inference_mode():
+        K.sum()
+    return K + 0
+
+
+@pytest.mark.filterwarnings("ignore:To copy construct")
+@pytest.mark.parametrize(
+    "use",
+    [
+        _write,
+        _factor_after_a_write,
+        _solve_after_a_write,
+        _apply_after_a_write,
+        _read_without_a_graph,
+        torch.tensor,
+        lambda K: torch.as_tensor(K, dtype=torch.float32),
+        lambda K: torch.cat(tensors=[K, K]),
+        lambda K: torch.from_numpy(pickle.loads(pickle.dumps(K.detach().numpy()))),
+        lambda K: pickle.loads(pickle.dumps(K)).detach(),
+        lambda K: to_linear_operator(K) @ rand(301, 2),
+    ],
+)
+def test_the_deferred_matrix_is_an_ordinary_tensor(use):
+    model = make_model(make_kernel(FITCKernel, "outside"), 301)
+    K = model.likelihood(model(*model.train_inputs)).lazy_covariance_matrix
+    value, expected = use(K.evaluate_kernel().to_dense()), use(training_covariance(model))
+    assert_close(value, expected, rtol=1e-5, atol=1e-5)
+    assert value.requires_grad == expected.requires_grad
+    if expected.requires_grad:
+        raw = model.covar_module.raw_outputscale
+        grads = [torch.autograd.grad(result.sum(), raw) for result in (value, expected)]
+        assert_close(*grads, rtol=1e-5, atol=1e-5)
+
+
+@both
+def test_no_setting_is_switched_for_other_threads(kind):
+    seen = []
+
+    class Watched(RBFKernel):
+        def forward(self, *args, **params):
+            seen.append(settings.lazily_evaluate_kernels.on())
+            return super().forward(*args, **params)
+
+    base = ScaleKernel(Watched(active_dims=[1])) + Watched() * LinearKernel(active_dims=[0])
+    kernel, X = kind(base, U).double(), rand(5, 2)
+    K = kernel.forward(X, X).to_dense()
+    assert set(seen) == {True}
+    assert_close(K, dense(kernel, X), **CLOSE)
+
+
+@both
+def test_gradients_reach_a_float32_kernel(kind):
+    grads = []
+    for dtype in torch.float32, torch.float64:
+        kernel = make_kernel(kind).to(dtype)
+        total = kernel(rand(6, 2).to(dtype)).to_dense().sum()
+        grads.append([grad.float() for grad in torch.autograd.grad(total, [*kernel.parameters()])])
+    assert_close(*grads)
+
+
 class Largest(TorchDispatchMode):
     size = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
-        if type(result) is torch.Tensor:  # An expanded tensor stores less than it shows.
-            stored = result.untyped_storage().nbytes() // result.element_size()
-            self.size = max(self.size, min(result.numel(), stored))
+        self.size = max(self.size, result.numel() if isinstance(result, torch.Tensor) else 0)
         return result
 
 
 @both
-@pytest.mark.parametrize("scale", ["inside", "outside"])
+@pytest.mark.parametrize("scale", ["inside", "outside", "scaled"])
 def test_no_n_by_n_matrix_is_formed(kind, scale):
     n = 5000
     model = make_model(make_kernel(kind, scale), n)
-    with Largest() as largest:
-        mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    # Torch 2.4 makes no tensor subclass under `Largest`, so the likelihood would be dense.
+    with torch.profiler.profile(profile_memory=True) as profile:
         mll(model(*model.train_inputs), model.train_targets).backward()
+    most = max(event.self_cpu_memory_usage for event in profile.events()) / 8
+    assert n * len(U) <= most <= 2 * (2 * n) * len(U)
+    with Largest() as largest:
         assert model.posterior(model.train_inputs[0]).variance.min() > 0
         assert model.posterior(rand(8, 1, 2)).variance.min() > 0
     assert largest.size <= 2 * (2 * n) * len(U)
@@ -201,7 +299,7 @@ def test_fitting_copying_and_saving(kind, learn):
 
 
 @both
-@pytest.mark.parametrize("scale", ["inside", "outside"])
+@pytest.mark.parametrize("scale", ["inside", "outside", "scaled"])
 def test_nothing_goes_stale_in_eval_mode(kind, scale):
     model, Z = make_model(make_kernel(kind, scale)), rand(4, 2, seed=8)
     model.posterior(Z)
@@ -213,8 +311,9 @@ def test_nothing_goes_stale_in_eval_mode(kind, scale):
 
 @both
 @pytest.mark.parametrize("fixed", [False, True])
-def test_conditioning_and_fantasies(kind, fixed):
-    model, Z = make_model(make_kernel(kind), fixed=fixed), rand(4, 2, seed=8)
+@pytest.mark.parametrize("scale", ["inside", "outside", "scaled"])
+def test_conditioning_and_fantasies(kind, fixed, scale):
+    model, Z = make_model(make_kernel(kind, scale), fixed=fixed), rand(4, 2, seed=8)
     noise = {"noise": torch.full((4, 1), 0.02).double()} if fixed else {}
     model.posterior(Z)
     once = model.condition_on_observations(Z, rand(4, 1), **noise)
@@ -222,11 +321,13 @@ def test_conditioning_and_fantasies(kind, fixed):
     fantasy = model.fantasize(
         Z, SobolQMCNormalSampler(torch.Size([3]), seed=0), observation_noise=noise.get("noise")
     )
-    model.covar_module.base_kernel.outputscale = 9.0
+    scale_of(model).outputscale = 9.0
     assert_posterior(once, Z)
     assert_posterior(twice, Z)
     assert_close(fantasy.posterior(U).variance, once.posterior(U).variance.expand(3, -1, -1))
     twice.covar_module.base_kernel.base_kernel.lengthscale = 0.2
+    assert_posterior(twice, Z)
+    scale_of(twice).outputscale = 0.4
     assert_posterior(twice, Z)
 
 
@@ -264,6 +365,8 @@ def test_bad_arguments():
         SORKernel(RBFKernel(), U[0])
     with pytest.raises(ValueError, match="one output"):
         SORKernel(RBFKernelGrad(), U)
+    with pytest.raises(ValueError, match="ard_num_dims=3"):
+        SORKernel(RBFKernel(ard_num_dims=3), U[:, :1])(rand(4, 1)).to_dense()
     with pytest.raises(ValueError, match="inputs have 3 columns"):
         SORKernel(RBFKernel(), U)(rand(4, 3)).to_dense()
 
