@@ -122,7 +122,7 @@ def suggest(
                 sequential = q == 1 or not updates
                 if not sequential:
                     num_restarts, max_steps = 1, max_steps or _JOINT_STEPS
-                    raw_samples = raw_samples or max(min(max(512, 64 * q), 2048), 16 * q)
+                    raw_samples = raw_samples or max(512, min(32 * q, 2048))
             # With few inputs there is about one local maximum for each run.
             enough = min(max(256, 2 * len(feasible.taken)), 2048 if domain.dim <= 4 else 512)
 

@@ -14,6 +14,7 @@ from linear_operator.operators import LowRankRootAddedDiagLinearOperator, LowRan
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from gp_acq import fit_model
 from gp_acq.kernels.composition import unscaled
 from gp_acq.kernels.inducing import select_inducing_points
 from gp_acq.kernels.sparse import FITCKernel, SORKernel, scaled
@@ -398,3 +399,12 @@ class TestSOR(KernelContract):
 
 class TestFITC(TestSOR):
     kind = FITCKernel
+
+
+def test_the_kernel_that_fit_model_builds_keeps_its_diagonal_when_indexed_or_repeated():
+    X = torch.rand(12, 2, dtype=torch.float64)
+    model = fit_model(X, X.sin().sum(1), [[0, 0], [1, 1]], kernel=FITCKernel(RBFKernel(), X[:2]))
+    lazy, rows = model.covar_module(X), torch.tensor([7, 3, 9])
+    K = lazy.to_dense()
+    assert_close(model.covar_module(X)[rows][:, rows].to_dense(), K[rows][:, rows])
+    assert_close(model.covar_module(X).repeat(2, 2).to_dense(), K.repeat(2, 2))

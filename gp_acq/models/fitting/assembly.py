@@ -9,7 +9,9 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
+from gp_acq.kernels.composition import has_formula_of
 from gp_acq.kernels.gradient import GradientKernel
+from gp_acq.kernels.sparse import scaled
 from gp_acq.models.fitted import FittedGP, KnownNoiseLikelihood
 from gp_acq.models.fitting.family import kernel_matrix
 from gp_acq.models.fitting.observations import Observations
@@ -32,7 +34,7 @@ def split_scale(kernel: Kernel) -> tuple[Kernel, float | None]:
     if not isinstance(kernel, ScaleKernel):
         return kernel, 1.0
     plain = (
-        type(kernel) is ScaleKernel
+        has_formula_of(kernel, ScaleKernel)
         and kernel.raw_outputscale.requires_grad
         and isinstance(kernel.raw_outputscale_constraint, Positive)
         and not hasattr(kernel, "outputscale_prior")
@@ -69,7 +71,7 @@ def build_model(fitted: Hyperparameters, data: Observations, low_rank: bool) -> 
     X, Y, dY, known = data.output
     kernel = fitted.kernel
     if fitted.variance is not None:
-        kernel = ScaleKernel(kernel)
+        kernel = scaled(kernel)
         _set_parameter(kernel, "outputscale", data.y.new_tensor(fitted.variance))
     if X.dtype != data.U.dtype:
         kernel.to(X)
