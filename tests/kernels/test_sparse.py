@@ -407,4 +407,4 @@ def test_the_kernel_that_fit_model_builds_keeps_its_diagonal_when_indexed_or_rep
     lazy, rows = model.covar_module(X), torch.tensor([7, 3, 9])
     K = lazy.to_dense()
     assert_close(model.covar_module(X)[rows][:, rows].to_dense(), K[rows][:, rows])
-    assert_close(model.covar_module(X).repeat(2, 2).to_dense(), K.repeat(2, 2))
+    assert_close(model.covar_module(X).repeat(2, 1, 1).to_dense(), K.repeat(2, 1, 1))
