@@ -1,100 +1,193 @@
-"""Held-out error of a default Campaign, against Sobol designs of the same size.
+"""A default Campaign's held-out error, error bars and stopping, against Sobol designs.
 
-    python -m benchmarks.accuracy [--others] [--seeds 5]
+    python -m benchmarks.accuracy [--half tuning|held-out] [--seeds 5] [--jobs 2] [--peers]
 
-`--others` runs noisy, rough and partly inert functions instead of the main suite.
+Each run is kept in `output/accuracy`, so delete that folder to measure again. `--peers` compares
+fits to the same Sobol points with SMT, scikit-learn and dgpsi instead.
 """
 
 import argparse
-import statistics
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import contextlib
+import io
+import json
+import multiprocessing
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from statistics import geometric_mean, median
 
+import numpy as np
 import torch
-from botorch.test_functions import Ackley, Branin, Hartmann, SyntheticTestFunction
-from torch import Tensor
 
-from benchmarks.measure import table
-from benchmarks.speed.fit import error, fit_botorch
-from gp_acq import Box, Campaign, fit_model
-from gp_acq.problems import Borehole, Franke, Friedman, GenzOscillatory, Piston
+from benchmarks.measure import OUTPUT, table
+from benchmarks.suite import HELD_OUT, TUNING
+from gp_acq import Campaign, Emulator
 
-
-class Padded:
-    """A problem on the unit cube, with further inputs that do nothing."""
-
-    def __init__(self, problem: SyntheticTestFunction, inert: int) -> None:
-        self.problem, self.dim = problem, problem.dim + inert
-        self.bounds = problem.bounds[:, :1].repeat(1, self.dim)
-
-    def __call__(self, X: Tensor) -> Tensor:
-        return self.problem(X[:, : self.problem.dim])
+HALVES = {"tuning": TUNING, "held-out": HELD_OUT}
+FLOOR = 0.1  # A function that lies in one of the model's families must not carry a mean.
 
 
-class Case(NamedTuple):
-    name: str
-    problem: SyntheticTestFunction | Padded
-    runs: int
-    noise: float = 0.0  # Its standard deviation, relative to the function's.
+def judge(emulator, case):
+    """The RMSE against the noise-free truth, and how the error bars fare against new runs."""
+    X, truth = case.held_out()
+    runs = truth + case.noise * truth.std() * np.random.default_rng(0).normal(size=len(truth))
+    (mean, std), (lower, upper) = emulator.predict(X), emulator.interval(X)
+    return {
+        "error": float(rms(mean - truth) / truth.std()),
+        "seen": float(rms(mean - runs) / runs.std()),
+        "coverage": float(((lower <= runs) & (runs <= upper)).mean()),
+        "std": float(rms(std) / rms(mean - runs)),
+        "median std": float(np.median(std) / rms(mean - runs)),
+    }
 
 
-SUITE = [
-    Case("Piston", Piston(), 100),
-    Case("Genz oscillatory", GenzOscillatory(4), 80),
-    Case("Genz oscillatory", GenzOscillatory(8), 100),
-    Case("Borehole", Borehole(), 100),
-    Case("Branin", Branin(), 40),
-    Case("Franke", Franke(), 80),
-    Case("Hartmann", Hartmann(6), 100),
-]
-OTHERS = [
-    Case("Friedman, 5 inputs inert", Padded(Friedman(), 5), 80),
-    Case("Ackley, rough", Ackley(2), 50),
-    Case("Branin, 10% noise", Branin(), 50, noise=0.1),
-    Case("Hartmann, 5% noise", Hartmann(3), 60, noise=0.05),
-]
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
 
 
-def simulator(case: Case, seed: int) -> Callable[[Tensor], Tensor]:
-    std = case.noise * case.problem(Box(case.problem.bounds).sample(1024, seed=0)).std()
-    random = torch.Generator().manual_seed(seed)
-    return lambda X: case.problem(X) + std * torch.randn(len(X), generator=random)
+def ours(case, seed):
+    X = case.box.sample(case.runs, seed)
+    Y, simulate = case.simulator(seed)(X), case.simulator(seed)
+    found = {
+        "stationary": judge(Emulator.fit(X, Y, case.box, structure=None), case),
+        "structured": judge(Emulator.fit(X, Y, case.box), case),
+        "checks": [],
+    }
+    campaign = Campaign(case.box, seed=seed)
+    for n in range(1, case.runs):
+        campaign.tell(X := campaign.ask(), simulate(X))
+        # Where `target_error` may stop, at every sixth run, with the estimate and the truth.
+        if n >= 2 * case.box.dim + 14 and n % 6 == 0:
+            emulator = campaign.emulator
+            found["checks"].append([emulator.error, judge(emulator, case)["seen"]])
+    campaign.run(simulate, case.runs, progress=False)
+    return found | {"campaign": judge(campaign.emulator, case)}
 
 
-def errors(case: Case, seed: int) -> list[float]:
-    """Those of the campaign, of Sobol points with fit_model, and of those with BoTorch's fit."""
-    bounds, simulate = case.problem.bounds, simulator(case, seed)
-    campaign = Campaign(bounds, seed=seed)
-    campaign.run(simulate, n=case.runs, progress=False)
-    X = Box(bounds).sample(case.runs, seed)
-    Y = simulate(X)
-    torch.manual_seed(seed)  # BoTorch retries a failed fit from random values.
-    models = campaign.model, fit_model(X, Y, bounds), fit_botorch(X, Y, bounds)
-    return [error(model, case.problem) for model in models]
+def peers(case, seed):
+    """Each with the settings of its own documentation, on scaled inputs and results."""
+    import dgpsi
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+    from smt.surrogate_models import KRG
+
+    X, (X_test, truth), d = case.box.sample(case.runs, seed), case.held_out(), case.box.dim
+    Y = case.simulator(seed)(X)
+    U, U_test = (case.box.to_unit(torch.as_tensor(x)).numpy() for x in (X, X_test))
+    y, truth = (Y - Y.mean()) / Y.std(), (truth - Y.mean()) / Y.std()
+
+    def smt():
+        model = KRG(theta0=[0.1] * d, eval_noise=case.noise > 0, print_global=False)
+        model.set_training_values(U, y)
+        model.train()
+        return model.predict_values(U_test)
+
+    def sklearn():
+        kernel = kernels.ConstantKernel() * kernels.RBF(np.ones(d))
+        kernel += kernels.WhiteKernel(1e-4, (1e-10, 1))
+        return (
+            GaussianProcessRegressor(kernel, n_restarts_optimizer=2, random_state=seed)
+            .fit(U, y)
+            .predict(U_test)
+        )
+
+    def deep():
+        np.random.seed(seed)
+        first = [dgpsi.kernel(length=np.ones(1)) for _ in range(d)]
+        noisy = {"nugget_est": True, "nugget": 1e-2} if case.noise else {}
+        last = dgpsi.kernel(length=np.ones(1), scale_est=True, connect=np.arange(d), **noisy)
+        model = dgpsi.dgp(U, y[:, None], dgpsi.combine(first, [last]))
+        model.train(N=100, disable=True)
+        return dgpsi.emulator(model.estimate(), N=5).predict(U_test[:256])[0]
+
+    found = {"ours": judge(Emulator.fit(X, Y, case.box), case)["error"]}
+    for fit in smt, sklearn, deep:
+        with contextlib.redirect_stdout(io.StringIO()):
+            mean = np.ravel(fit())
+        found[fit.__name__] = float(rms(mean - truth[: len(mean)]) / truth.std())
+    return found
 
 
-def rows(cases: list[Case], seeds: int) -> Iterator[list[Any]]:
-    ratios = []
-    for case in cases:
-        by_method = list(zip(*(errors(case, seed) for seed in range(seeds)), strict=True))
-        ours, sobol, botorch = map(statistics.median, by_method)
-        ratios.append([ours / sobol, ours / botorch])
-        spread = f"{min(by_method[0]):.2g} to {max(by_method[0]):.2g}"
-        yield [case.name, case.problem.dim, case.runs, ours, spread, sobol, botorch, *ratios[-1]]
-    means = map(statistics.geometric_mean, zip(*ratios, strict=True))
-    yield ["Geometric mean", *[""] * 6, *means]
+def kept(task):
+    work, case, seed = task
+    path = OUTPUT / "accuracy" / f"{work.__name__}-{case.name}-{seed}.json"
+    if not path.exists():
+        torch.set_num_threads(1)
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            found = work(case, seed)
+        found["seconds"] = time.perf_counter() - start
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(found))
+    return json.loads(path.read_text())
 
 
-def main() -> None:
+def floored(ratios):
+    return geometric_mean(max(ratio, FLOOR) for ratio in ratios)
+
+
+def report(results):
+    rows, stops = [], []
+    for case, runs in results.items():
+        errors = [
+            [run[name]["error"] for run in runs]
+            for name in ("campaign", "stationary", "structured")
+        ]
+        own, plain, same = map(median, errors)
+        spread = f"{min(errors[0]) / plain:.2g} to {max(errors[0]) / plain:.2g}"
+        bars = [median(run["campaign"][name] for run in runs) for name in ("coverage", "std")]
+        rows.append(
+            [case.name, case.box.dim, case.runs, own, own / plain, spread, own / same, *bars]
+        )
+        for checks, target in ((run["checks"], t) for run in runs for t in (0.1, 0.03, 0.01, 3e-3)):
+            stops += [truth / target for estimate, truth in checks if estimate <= target][:1]
+    header = ["Problem", "d", "Runs", "Error", "Over Sobol, stationary", "Its range"]
+    table([*header, "Over Sobol, structured", "Coverage", "sd over RMSE"], rows)
+    for kind in "analytic", "simulator":
+        ratios = [row[4] for case, row in zip(results, rows, strict=True) if case.kind == kind]
+        print(
+            f"Against Sobol and the stationary fit, {kind}: {floored(ratios):.2f}, worst {max(ratios):.2f}"
+        )
+    print(f"Over Sobol, structured: {floored(row[6] for row in rows):.2f}")
+    for design in "campaign", "structured":
+        coverage, std, middle = (
+            [median(run[design][name] for run in runs) for runs in results.values()]
+            for name in ("coverage", "std", "median std")
+        )
+        least = min(run[design]["coverage"] for runs in results.values() for run in runs)
+        print(
+            f"Coverage, {design}: mean {np.mean(coverage):.3f}, least {min(coverage):.2f}, "
+            f"in one run {least:.2f}. Over the RMSE: root mean variance {median(std):.2f}, "
+            f"median sd {median(middle):.2f}"
+        )
+    print(f"Stops within 1.5 times the target: {sum(s <= 1.5 for s in stops)} of {len(stops)}")
+
+
+def report_peers(results):
+    rows = [
+        [
+            case.name,
+            *(median(run[name] for run in runs) for name in ("ours", "smt", "sklearn", "deep")),
+        ]
+        for case, runs in results.items()
+    ]
+    table(["Problem", "Emulator.fit", "SMT", "scikit-learn", "dgpsi"], rows)
+    print(f"Ahead of all three on {sum(row[1] < min(row[2:]) for row in rows)} of {len(rows)}")
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--others", action="store_true")
+    parser.add_argument("--half", choices=HALVES)
     parser.add_argument("--seeds", type=int, default=5)
-    arguments = parser.parse_args()
-    header = ["Function", "d", "Runs", "Campaign", "Its range", "Sobol", "Sobol, BoTorch's fit"]
-    cases = OTHERS if arguments.others else SUITE
-    table([*header, "Ratio to Sobol", "Ratio to BoTorch"], rows(cases, arguments.seeds))
-    if not arguments.others:
-        print("\nTargets: 0.80 against Sobol with no function above 1.1, and 0.5 against BoTorch.")
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--peers", action="store_true")
+    options = parser.parse_args()
+    work, show = (peers, report_peers) if options.peers else (ours, report)
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
+        for half in [options.half] if options.half else HALVES:
+            tasks = [(work, case, seed) for seed in range(options.seeds) for case in HALVES[half]]
+            found, count = list(pool.map(kept, tasks)), len(HALVES[half])
+            print(f"\n## The {half} half")
+            show({case: found[i::count] for i, case in enumerate(HALVES[half])})
 
 
 if __name__ == "__main__":

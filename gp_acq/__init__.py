@@ -18,9 +18,11 @@ from gp_acq.acquisition.mice import MICE, MutualInformation
 from gp_acq.campaign.precision import PrecisionCampaign
 from gp_acq.campaign.sequential import Campaign
 from gp_acq.domains import Box, Normal, Pool, Region
+from gp_acq.emulator.predictor import Emulator
 from gp_acq.integration.hsgp.bounds import hsgp_error_bounds
 from gp_acq.models.fit import fit_model
 from gp_acq.models.gradient import GradientEnhancedGP
+from gp_acq.models.output_warp import OutputWarp
 from gp_acq.optim.allocate import allocate
 from gp_acq.optim.constraints import gamma_constraints
 from gp_acq.optim.criteria import make_criterion
@@ -40,10 +42,12 @@ __all__ = [
     "Allocation",
     "Box",
     "Campaign",
+    "Emulator",
     "ExactIMSE",
     "GradientEnhancedGP",
     "MutualInformation",
     "Normal",
+    "OutputWarp",
     "Pool",
     "PrecisionCampaign",
     "Region",

@@ -5,6 +5,7 @@ from importlib import import_module
 from types import ModuleType
 
 _MOVED = {
+    "campaign.emulator.Emulator": "campaign.learning.Learner",
     "kernels._low_rank.LowRank": "kernels.low_rank.LowRank",
     "kernels._low_rank.LowRankPlusDiagonal": "kernels.low_rank.LowRankPlusDiagonal",
     "kernels._low_rank.LowRankStrategy": "kernels.low_rank.LowRankStrategy",

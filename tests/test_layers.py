@@ -9,7 +9,7 @@ from pathlib import Path
 import gp_acq
 
 LAYERS = [
-    {"_checks", "_linalg", "_random", "_threads", "_torch"},
+    {"_checks", "_files", "_linalg", "_random", "_threads", "_torch"},
     {"domains", "information", "problems"},
     {"kernels"},
     {"models"},
@@ -17,7 +17,7 @@ LAYERS = [
     {"integration"},
     {"acquisition"},
     {"optim"},
-    {"diagnostics", "plots"},
+    {"diagnostics", "emulator", "plots"},
     {"campaign"},
     {"_ax", "_moved", "demo", "__init__"},
 ]

@@ -37,7 +37,7 @@ class ALC(IMSE):
         domain: Any = None,
         num_points: int | None = None,
         seed: int | None = None,
-        importance: Callable[[Tensor], Any] | None = None,
+        importance: str | Callable[[Tensor], Any] | None = None,
         q: int = 1,
         X_pending: Tensor | None = None,
         noise: NoiseLike = None,

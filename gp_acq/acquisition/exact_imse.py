@@ -22,6 +22,7 @@ class ExactIMSE(IMSE):
     | RBF | `Box` or `Normal` |
     | A product of 1-D Matérn kernels of half-integer ν | `Box` |
     | `MehlerKernel` | `Normal` |
+    | `InteractionKernel`, or a `WarpedKernel` of that or of RBF, by 1-D Gauss rules | `Box` |
     | `MercerKernel` (Gorodetsky and Marzouk, 2.6) | Where its features are orthonormal |
 
     Kernels of the first three rows may be scaled, and multiplied over separate inputs. Choose it

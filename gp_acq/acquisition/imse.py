@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any, cast
 
 import torch
@@ -11,14 +10,15 @@ from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from gp_acq._checks import as_count, as_tensor
+from gp_acq._checks import as_count
 from gp_acq._torch import constant
 from gp_acq.acquisition.base import Criterion, Score
+from gp_acq.acquisition.importance import as_importance
 from gp_acq.covariance import Snapshot
 from gp_acq.covariance.component import Component, NoiseLike
 from gp_acq.covariance.pool import Greedy
 from gp_acq.domains import Domain, Pool, as_domain
-from gp_acq.integration.base import Importance, Integral, Integrator, Measure
+from gp_acq.integration.base import Integral, Integrator, Measure
 from gp_acq.integration.sample import Sample
 
 
@@ -43,8 +43,10 @@ class IMSE(Criterion):
             least 8 for each run. It rises to as many as 16,384 if the posterior's correlations are
             short. A `Pool` of up to 16,384 rows is used whole.
         seed: Seeds the points drawn.
-        importance: A function from `n x d` points to `n` or `n x m` factors on their weights,
-            for how much each output's variance counts there.
+        importance: Factors on the weights. `"slope"` aims at the error in the outcome's own units
+            under a nonlinear outcome transform. `"error"` does that, and also favours the places
+            where the model has erred more than it expected. Or give a function from `n x d` points
+            to `n` or `n x m` factors.
         integrator: Another way to integrate over the `domain`. `make_criterion` chooses one.
         bounds: `2 x d` bounds of the candidates, if they reach outside `domain`.
         q: How many runs it will place. More runs need a finer integral.
@@ -71,7 +73,7 @@ class IMSE(Criterion):
         weights: Tensor | None = None,
         num_points: int | None = None,
         seed: int | None = None,
-        importance: Callable[[Tensor], Any] | None = None,
+        importance: str | Callable[[Tensor], Any] | None = None,
         integrator: Integrator | None = None,
         bounds: Any = None,
         q: int = 1,
@@ -106,7 +108,8 @@ class IMSE(Criterion):
             torch.cat([box.bounds.to(snapshot.like) for box in boxes]).aminmax(dim=0)
         )
         pending = snapshot.taken(domain.dim, snapshot.pending(X_pending), made=False)
-        weighting = self._importance(importance)
+        several = snapshot.num_outputs > 1 and posterior_transform is None
+        weighting = as_importance(importance, snapshot, standardized=several)
         measure = Measure(snapshot, domain, weighting, hull, pending, as_count(q, "q"))
         self._integrals = (integrator or Sample(num_points, seed))(self._components, measure)
         self.mc_points, self.weights = self._integrals[0].rule
@@ -125,13 +128,6 @@ class IMSE(Criterion):
     def _width(self) -> int:  # type: ignore[override]
         return max(cast(Integral, score).width for score in self._scores)
 
-    def _importance(self, importance: Any) -> Importance | None:
-        if importance is None:
-            return None
-        if not callable(importance):
-            raise TypeError(f"importance must be a function of n x d points, not {importance!r}.")
-        return partial(_given_importance, importance, self.snapshot)
-
     def _score(self, index: int, component: Component, pending: Tensor | None) -> Score:
         return self._integrals[index].given(component, pending)
 
@@ -145,18 +141,3 @@ class IMSE(Criterion):
         if ((Z[0] <= X) & (X <= Z[1])).all():
             message = f"{self._points_name} look like bounds. For a box, use IMSE(domain=...)."
             warnings.warn(message, UserWarning, stacklevel=4)
-
-
-def _given_importance(
-    function: Callable[[Tensor], Any], snapshot: Snapshot, component: Component, Z: Tensor
-) -> Tensor:
-    values = as_tensor(function(Z.to(snapshot.dtype)), "importance", like=Z).detach()
-    shapes = [(len(Z),), (len(Z), 1)]
-    if len(component.outputs) == 1:  # Correlated outputs share one.
-        shapes.append((len(Z), snapshot.num_outputs))
-    if values.shape not in shapes or (values < 0).any():
-        raise ValueError(
-            f"importance must return numbers that are not negative, in shape {shapes[0]} or "
-            f"{shapes[-1]}, but has shape {tuple(values.shape)} and least {values.min():g}."
-        )
-    return values.reshape(len(Z), -1).expand(-1, snapshot.num_outputs)[:, component.outputs.start]

@@ -17,13 +17,16 @@ from torch import Tensor
 
 from gp_acq._checks import as_count, as_number, as_points
 from gp_acq._random import resolve_seed
-from gp_acq.campaign.emulator import Emulator
 from gp_acq.campaign.execution import Goal, Runner, as_executor
+from gp_acq.campaign.learning import Learner
 from gp_acq.campaign.ledger import ROUNDING
 from gp_acq.campaign.opening import open_ledger, read, restore
 from gp_acq.campaign.runs import Outcome, Run, Vector, as_array
 from gp_acq.campaign.start import space_filling, unused_rows
 from gp_acq.domains import Domain, as_domain
+from gp_acq.emulator.predictor import Emulator
+
+_TESTS = 8
 
 
 class BaseCampaign(ABC):
@@ -51,7 +54,20 @@ class BaseCampaign(ABC):
         as_count(settings["refit_every"], "refit_every")
         defaults = {"seed": resolve_seed(settings["seed"]), "n_init": 2 * domain.dim + 6}
         self._ledger, self._settings = open_ledger(path, settings, defaults, self._check)
-        self._emulator = Emulator(self._ledger, settings["kernel"], noise, settings["refit_every"])
+        self._learn(noise)
+
+    def _learn(self, noise: Callable[[Sequence[Run]], Any]) -> None:
+        kernel, every = self._settings["kernel"], self._settings["refit_every"]
+        self._learner = Learner(self._ledger, kernel, self._structure(self._settings), noise, every)
+
+    def _structure(self, settings: dict[str, Any]) -> str | None:
+        """`fit_model`'s `structure` for the model that places the runs."""
+        return None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_emulator" in state:  # It was pickled before campaigns had a structure.
+            self._learn(vars(self).pop("_emulator").noise)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **settings: Any) -> Self:
@@ -106,8 +122,15 @@ class BaseCampaign(ABC):
 
     @property
     def model(self) -> Model:
-        """The float64 BoTorch model of all results so far. It is fitted when it is needed."""
-        return self._emulator.current()
+        """The stationary float64 BoTorch model of all results so far, fitted when it is needed."""
+        return self._learner.stationary()
+
+    @property
+    def emulator(self) -> Emulator:
+        """The predictor from all results so far. It is the one that places the runs."""
+        self._learner.current()
+        assert self._learner.emulator is not None
+        return self._learner.emulator
 
     def cancel(self, X: Any) -> None:
         """Give up pending or failed runs at the `k x d` points, which may then be asked again."""
@@ -153,14 +176,13 @@ class BaseCampaign(ABC):
         # A model of a few results, or of equal ones, knows no better than a space-filling design.
         if len(done) < n_init / 2 or len({run.y for run in done}) < 2:
             n_start = q
-        if n_start < q:
-            self._emulator.current()
-        began = time.perf_counter()
+        began, fits = time.perf_counter(), len(ledger.history)
         start = space_filling(self.domain, n_start, self._taken(), n_init, settings["seed"])
         seed = np.random.default_rng([settings["seed"], len(ledger.runs)]).integers(2**31)
         X, times = self._choose(q, start, int(seed))
         if ledger.history:
             last = ledger.history[-1]
+            began += last["fit_seconds"] * (len(ledger.history) > fits)
             last["ask_seconds"] = round(last["ask_seconds"] + time.perf_counter() - began, 6)
         return ledger.ask(X, times)
 
@@ -186,11 +208,15 @@ class BaseCampaign(ABC):
         return [tuple(x) for x in as_points(X, "X", dim, allow_empty=True).tolist()]
 
     def _reached(self, target_error: float | None) -> bool:
-        if target_error is None or len(self.X) < max(2, self._settings["n_init"]):
+        """The estimate counts only once predictions have been put to the test of new runs."""
+        if target_error is None or len(self._ledger.having("done")) < max(
+            2, self._settings["n_init"]
+        ):
             return False
-        self._emulator.current()
-        error = self._ledger.history[-1]["loo_error"]
-        return error is not None and error <= target_error
+        fit = self._learner.current()
+        if len(fit.surprises) < _TESTS or not fit.data.varies.any():
+            return False
+        return self.emulator.error <= target_error
 
     def _run(
         self,
@@ -234,17 +260,20 @@ class BaseCampaign(ABC):
                 runner.in_batches(q)
             else:
                 runner.in_parallel(q, executor)
-            if len(self.X) > (ledger.history[-1]["n"] if ledger.history else 1):
-                self._emulator.current()
-                ledger.commit()  # Saves the last fit's entry in the history.
-                report()
-        if self._reached(target_error):
+            reached = self._reached(target_error)
+            if len(self.X) > 1:
+                before = ledger.fit
+                self._learner.current(final=not reached)
+                if ledger.fit is not before or reached:
+                    ledger.commit()
+                    report()
+        if reached or self._reached(target_error):
             return
         if goal.room([]) > 0:
             warnings.warn("The campaign ended early: its Pool has no points left.", stacklevel=3)
         elif target_error is not None:
             warnings.warn(
                 f"The campaign ended above its target_error of {target_error:g}. "
-                "See `history`, and allow more runs.",
+                "See `emulator.error`, and allow more runs.",
                 stacklevel=3,
             )

@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +13,9 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from gp_acq._checks import working_dtype
+from gp_acq._files import to_json
 from gp_acq.campaign.runs import Outcome, Run, Vector, check_alike
-from gp_acq.campaign.storage import CampaignFile, to_json
+from gp_acq.campaign.storage import CampaignFile
 from gp_acq.domains import Domain
 
 ROUNDING = 0.01
@@ -25,7 +26,9 @@ _changing = threading.RLock()
 
 
 class Ledger:
-    """Runs in the order of their last change, and the history of the fits."""
+    """Runs in the order of their last change, the history of the fits, and the last fit."""
+
+    fit: Mapping[str, Any] = {}
 
     def __init__(
         self,
@@ -34,8 +37,9 @@ class Ledger:
         file: CampaignFile | None,
         runs: Iterable[Run] = (),
         history: Iterable[dict[str, Any]] = (),
+        fit: Mapping[str, Any] | None = None,
     ) -> None:
-        self.domain, self.file = domain, file
+        self.domain, self.file, self.fit = domain, file, fit or {}
         self.runs = {run.id: run for run in runs}
         self.history = list(history)
         self._settings = to_json(settings)
@@ -138,7 +142,7 @@ class Ledger:
     def _adopt(self, runs: dict[int, Run]) -> None:
         if self.file is not None:
             lines = (run.line for run in runs.values())
-            self.file.write(self._settings, lines, map(to_json, self.history))
+            self.file.write(self._settings, lines, map(to_json, self.history), to_json(self.fit))
         self.runs = runs
 
     def _match(

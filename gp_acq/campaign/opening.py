@@ -12,6 +12,7 @@ from gp_acq.domains import Region, as_domain
 from gp_acq.domains.base import stored_tensor
 
 _HISTORY = ("n", "loo_error", "fit_seconds", "ask_seconds", "run_seconds")
+_OF_THE_FIT = ("structure", "kernel", "noise", "criterion", "integrator")
 
 
 class Stored(NamedTuple):
@@ -21,6 +22,7 @@ class Stored(NamedTuple):
     settings: dict[str, Any]
     runs: list[Run]
     history: list[dict[str, Any]]
+    fit: dict[str, Any]
 
 
 def read(path: str | os.PathLike[str], kind: str) -> Stored:
@@ -44,7 +46,7 @@ def read(path: str | os.PathLike[str], kind: str) -> Stored:
         raise ValueError(f"{file.path} holds a {settings['kind']}. Open it with that class.")
     # Runs may have been taken out by hand, and the fits to them no longer describe the campaign.
     n = sum(run.status == "done" for run in runs)
-    return Stored(file, settings, runs, [entry for entry in history if entry["n"] <= n])
+    return Stored(file, settings, runs, [fit for fit in history if fit["n"] <= n], document["fit"])
 
 
 def restore(stored: Stored, given: dict[str, Any]) -> dict[str, Any]:
@@ -99,7 +101,9 @@ def open_ledger(
         stored.file.claim()
     elif conflicts(stored.settings, encoded):
         check(settings)
-    return Ledger(settings["domain"], encoded, stored.file, stored.runs, stored.history), settings
+    changed = any(stored.settings.get(name) != encoded.get(name) for name in _OF_THE_FIT)
+    records = stored.runs, stored.history, None if changed else stored.fit
+    return Ledger(settings["domain"], encoded, stored.file, *records), settings
 
 
 def _refuse(stored: Stored, theirs: dict[str, Any], ours: dict[str, Any]) -> None:

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from gp_acq._checks import as_count, as_number, as_tensor
 from gp_acq.campaign.base import BaseCampaign
-from gp_acq.campaign.emulator import trial_model
 from gp_acq.campaign.execution import Goal
+from gp_acq.campaign.learning import trial_model
 from gp_acq.campaign.runs import Outcome, Run, as_array, read_outcomes
 from gp_acq.campaign.start import unused_rows
 from gp_acq.domains import among
@@ -134,7 +134,7 @@ class PrecisionCampaign(BaseCampaign):
                 dict of `tell`'s `Y` and `times`.
             q: The batch size. With an executor, the number of runs under way at a time.
             executor: A `concurrent.futures.Executor` or a Dask `Client`.
-            target_error: Stop early at this relative leave-one-out error, which includes noise.
+            target_error: Stop early at this `emulator.error`, which includes noise.
             max_failures: Raise `RuntimeError` after this many failed runs in a row.
             progress: Whether to show a progress bar.
         """
@@ -181,14 +181,14 @@ class PrecisionCampaign(BaseCampaign):
         grant([settings["init_time"] or shared] * len(start))
         if len(start) == q or left == 0:
             return start[: len(times)], times
-        ledger, unseen = self._ledger, self._emulator.unseen()
+        ledger, model, unseen = self._ledger, self._learner.current().model, self._learner.unseen()
         pending = {
             "X_pending": torch.cat([ledger.points(unseen), start]),
             "pending_times": ledger.tensor([run.time for run in unseen] + times),
         }
         candidates = self._candidates(torch.cat([self._taken(), start]))
         shares = self._allocate(
-            self._emulator.model,
+            model,
             settings,
             candidates,
             left,

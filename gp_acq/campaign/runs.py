@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from gp_acq._checks import check_choice
-from gp_acq.campaign.storage import to_json
+from gp_acq._files import to_json
 
 Vector = tuple[float, ...]
 Outcome = dict[str, Any]

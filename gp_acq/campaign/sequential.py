@@ -10,15 +10,19 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gp_acq._checks import as_count, as_number
+from gp_acq._checks import as_count, as_number, check_choice
 from gp_acq.campaign.base import BaseCampaign
-from gp_acq.campaign.emulator import trial_model
 from gp_acq.campaign.execution import Goal
+from gp_acq.campaign.learning import trial_model
 from gp_acq.campaign.ledger import ROUNDING
 from gp_acq.campaign.runs import Outcome, Run, read_outcomes
 from gp_acq.campaign.start import unused_rows
+from gp_acq.covariance import Snapshot
 from gp_acq.domains import Domain, Pool
 from gp_acq.optim.suggest import suggest
+
+_PLANS_FROM = 300
+_STEPS = 3  # More steps of the search cost time, and give no better emulator.
 
 
 class Campaign(BaseCampaign):
@@ -35,18 +39,23 @@ class Campaign(BaseCampaign):
         path: A JSON file that each change is saved to. If it exists, the campaign resumes.
         seed: Makes the campaign repeat. The default is the file's, or else a random one.
         measure: Where accuracy matters, if not all over `domain`.
+        structure: `"auto"` designs with a model whose structure is learned. `None` designs with
+            the stationary model, as a `kernel`, a closed-form `integrator` or a criterion function
+            also does.
         kernel: The GP's kernel, as in `fit_model`.
         noise: The noise variance of a run: 0 for a deterministic simulator. By default it is
             learned, unless results come with `Yvar`.
         n_init: The size of the space-filling start, existing data included. The default is 2d + 6.
         refit_every: How many new results it takes to fit the hyperparameters again. The model
             takes in every result regardless.
-        **options: For `suggest`: `gamma`, `integrator`, and the criterion's own keywords. Two
-            defaults differ from its own. `max_steps` is 3, unless `sequential` is false. On a `Box`
-            or `Region` with no `measure`, `gamma` is 0.5. `None` turns either off.
+        **options: For `suggest`, which refuses any that it does not know. Some defaults differ
+            from its own. `max_steps` is 3, unless `sequential` is false. With structure, IMSE has
+            `importance="error"`. Otherwise `gamma` is 0.5 on a `Box` or `Region` with no `measure`.
+            `None` turns any of them off.
     """
 
     _kind = "Campaign"
+    _plan: tuple[Any, Tensor] | None = None  # The state that points chosen ahead expect, and those.
 
     def __init__(
         self,
@@ -56,6 +65,7 @@ class Campaign(BaseCampaign):
         path: str | os.PathLike[str] | None = None,
         seed: int | None = None,
         measure: Any = None,
+        structure: str | None = "auto",
         kernel: Kernel | None = None,
         noise: float | None = None,
         n_init: int | None = None,
@@ -63,11 +73,13 @@ class Campaign(BaseCampaign):
         **options: Any,
     ) -> None:
         noise = None if noise is None else as_number(noise, "noise")
+        check_choice(structure, "structure", ("auto", None))
         self._options = options
         settings = {
             "criterion": criterion,
             "seed": seed,
             "measure": measure,
+            "structure": structure,
             "kernel": kernel,
             "noise": noise,
             "n_init": n_init,
@@ -112,8 +124,8 @@ class Campaign(BaseCampaign):
             n: The total number of results wanted, so the same call resumes after an interruption.
             q: The batch size. With an executor, the number of runs under way at a time.
             executor: A `concurrent.futures.Executor` or a Dask `Client`. Each task is one point.
-            target_error: Stop early once the leave-one-out RMSE is at most this share of the
-                standard deviation of `Y`.
+            target_error: Stop early once `emulator.error` is at most this: the RMSE at new runs,
+                over the standard deviation of `Y`. It never stops on the start alone.
             max_failures: Raise `RuntimeError` after this many failed runs in a row.
             progress: Whether to show a progress bar.
         """
@@ -127,6 +139,13 @@ class Campaign(BaseCampaign):
         goal = Goal(n, "runs", count, lambda running: n - count() - len(running))
         self._run(simulator, goal, q, executor, target_error, max_failures, progress)
 
+    def _structure(self, settings: dict[str, Any]) -> str | None:
+        closed = self._options.get("integrator") in ("exact", "hsgp") or any(
+            self._options.get(name) is not None for name in ("m", "L", "schedule", "max_basis")
+        )
+        own = closed or settings["kernel"] is not None or callable(settings["criterion"])
+        return None if own else settings.get("structure", "auto")
+
     def _check(self, settings: dict[str, Any]) -> None:
         if self._options or settings["criterion"] != "imse" or settings["kernel"] is not None:
             self._suggest(trial_model(settings), settings, 1, None, seed=0)
@@ -139,9 +158,22 @@ class Campaign(BaseCampaign):
     def _choose(self, q: int, start: Tensor, seed: int) -> tuple[Tensor, None]:
         if len(start) == q:
             return start, None
-        settings, model = self._settings, self._emulator.model
-        pending = torch.cat([self._ledger.points(self._emulator.unseen()), start])
-        X = self._suggest(model, settings, q - len(start), pending, seed)
+        ledger, n = self._ledger, len(self._ledger.having("done"))
+        state = len(ledger.runs), len(ledger.having("failed", "cancelled"))
+        if self._plan is None or self._plan[0] != state or len(self._plan[1]) < q:
+            # Results do not move the next points until hyperparameters change, and that is slow
+            # with many runs. A batch costs little more than one point, so it is chosen ahead.
+            ahead = n // 100 if n > _PLANS_FROM and self.domain.points is None else 0
+            planned = torch.cat([start, self._place(max(q - len(start), ahead), start, seed)])
+        else:
+            planned = self._plan[1]
+        self._plan = (state[0] + q, state[1]), planned[q:]
+        return planned[:q], None
+
+    def _place(self, q: int, start: Tensor, seed: int) -> Tensor:
+        settings, model = self._settings, self._learner.current().snapshot
+        pending = torch.cat([self._ledger.points(self._learner.unseen()), start])
+        X = self._suggest(model, settings, q, pending, seed)
         if self.domain.points is None and not self._clear_of_failures(X).all():
             # With noise, a pending point can be worth running again. Search among other points.
             points = self.domain.sample(max(1024, 8 * q), seed)
@@ -151,25 +183,25 @@ class Campaign(BaseCampaign):
             if settings["criterion"] in ("imse", "alc"):
                 others["measure"] = settings["measure"] or self.domain
             X = self._suggest(model, settings | others, len(X), pending, seed)
-        return torch.cat([start, X.to(start)]), None
+        return X.to(start)
 
     def _suggest(
         self, model: Any, settings: dict[str, Any], q: int, pending: Tensor | None, seed: int
     ) -> Tensor:
-        criterion = settings["criterion"]
-        # A few steps from the best starts gave better emulators than the criterion's exact optimum.
-        joint = self._options.get("sequential") is False
-        defaults: dict[str, Any] = {} if joint else {"max_steps": 3}
-        domain = settings["domain"]
+        criterion, domain, defaults = settings["criterion"], settings["domain"], dict[str, Any]()
+        if self._options.get("sequential") is not False:
+            defaults["max_steps"] = _STEPS
         uniform = settings["measure"] is None and domain.bounded and domain.points is None
-        if uniform and isinstance(criterion, str):
+        if self._structure(settings) and criterion in ("imse", "alc"):
+            defaults["importance"] = "error"
+        elif uniform and isinstance(criterion, str):
             # A model that overrates the smoothness pairs up its runs, and never learns better.
             defaults["gamma"] = 0.5
         return suggest(
             model,
             domain,
             q,
-            criterion=criterion(model) if callable(criterion) else criterion,
+            criterion=criterion(Snapshot.of(model).model) if callable(criterion) else criterion,
             measure=settings["measure"],
             X_pending=pending,
             seed=seed,

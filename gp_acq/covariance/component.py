@@ -63,6 +63,8 @@ class Component:
     mix: Tensor | None = None
     """Scalarizing weights, where the outputs are several and correlated."""
     user_noise: GivenNoise | None = None
+    unwarp: Callable[[Tensor], Tensor] | None = None
+    """If the posterior is Gaussian only on a transformed scale, the map back to the user's."""
 
     def noise(self, X: Tensor) -> Tensor:
         """The `... x r` noise variances of new runs at `... x q x d` points."""

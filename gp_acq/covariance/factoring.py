@@ -1,7 +1,9 @@
 """From a BoTorch model to its independent covariances, by the fastest path that is right."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import zip_longest
+from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -63,8 +65,26 @@ def factor_model(model: Model, X: Tensor | None, like: Tensor) -> list[Component
     """
     _check_supported(model)
     model = frozen_copy(model, like.dtype)
-    if not getattr(getattr(model, "outcome_transform", None), "_is_linear", True):
-        del model.outcome_transform  # Only on the transformed scale is the posterior Gaussian.
+    transform = getattr(model, "outcome_transform", None)
+    if getattr(transform, "_is_linear", True):
+        return _components(model, X, like)
+    del model.outcome_transform  # Only on the transformed scale is the posterior Gaussian.
+    columns = 1 if isinstance(model, MultiTaskGP) else model.num_outputs
+    return [
+        replace(
+            part, unwarp=partial(_unwarp, transform, columns, min(part.outputs.start, columns - 1))
+        )
+        for part in _components(model, X, like)
+    ]
+
+
+def _unwarp(transform: Any, columns: int, column: int, values: Tensor) -> Tensor:
+    return transform.untransform(values.reshape(-1, 1).expand(-1, columns))[0][:, column].view_as(
+        values
+    )
+
+
+def _components(model: Model, X: Tensor | None, like: Tensor) -> list[Component]:
     m, count = model.num_outputs, unpacking.ensemble_size(model)
     scales = unpacking.outcome_variances(model, like[None] if X is None else X).rsqrt()
     if isinstance(model, GradientEnhancedGP) and X is not None:

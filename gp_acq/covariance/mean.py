@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gp_acq._linalg import whiten
 from gp_acq._torch import constant, on_device
 from gp_acq.covariance.exact import ExactCovariance
 from gp_acq.covariance.gradient import GradientPrior
@@ -32,6 +33,20 @@ class KrigingMean:
         """The `n x t` means of the outputs at `n x d` points."""
         moved = self.covariance.fitted(X, self._coefficients)
         return (self._prior_mean(X) + moved).reshape(len(X), -1)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The `n` means and variances of a single output, from one evaluation of the kernel."""
+        covariance = self.covariance
+        sites = (covariance.embed_targets if self.prior.rows(X) > 1 else covariance.embed)(X)
+        variance = covariance.variance(sites).maximum(covariance.floor(sites))
+        if isinstance(covariance, SparseCovariance):
+            return self(X)[:, 0], variance
+        return self._prior_mean(X) + sites.explained @ self._whitened, variance
+
+    @cached_property
+    @constant()
+    def _whitened(self) -> Tensor:
+        return whiten(self.covariance.factor, self.centred[None])[0]
 
     @cached_property
     @constant()

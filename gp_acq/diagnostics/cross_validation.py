@@ -1,12 +1,14 @@
 """Leave-one-out cross-validation in closed form."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from gpytorch.kernels import Kernel
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from gp_acq._checks import as_number, as_points, as_results, as_tensor, working_dtype
@@ -15,6 +17,7 @@ from gp_acq.covariance import Snapshot
 from gp_acq.covariance.gradient import interpolating
 from gp_acq.covariance.kriging import kriging
 from gp_acq.covariance.prior import frozen_kernel
+from gp_acq.domains import distinct
 from gp_acq.kernels.gradient import GradientKernel
 
 
@@ -79,8 +82,9 @@ def choose_lengthscale(
     """The lengthscale with the least sum of squared leave-one-out residuals.
 
     This is equation (5) of Narayan, Yan and Zhou, for the interpolant with mean zero. Only the
-    size is chosen: several lengthscales keep their ratios. One that makes the kernel matrix
-    singular to rounding, or that the kernel's constraint forbids, is passed over.
+    size is chosen: several lengthscales keep their ratios. One that the kernel's constraint
+    forbids is passed over. If the best makes the kernel matrix singular to rounding, it was judged
+    with the smallest nugget that mends that, and a warning says so.
 
     Args:
         kernel: A kernel in which one part has a lengthscale. It is not changed.
@@ -99,6 +103,10 @@ def choose_lengthscale(
     data, trial = _interpolated_rows(X, Y, dY), frozen_kernel(kernel, X)
     if isinstance(trial, GradientKernel):
         trial = trial.base_kernel
+    if nugget == 0 and len(distinct(X)) < len(X):
+        raise ValueError(
+            "Repeated points make every matrix singular. Remove them, or give a nugget."
+        )
     parts = [part for part in trial.modules() if getattr(part, "has_lengthscale", False)]
     if len(parts) != 1:
         raise ValueError(f"One part of the kernel must have a lengthscale, but {len(parts)} do.")
@@ -109,23 +117,14 @@ def choose_lengthscale(
         if not part.raw_lengthscale_constraint.check(size * ratios):
             return math.inf
         part.lengthscale = size * ratios
-        if (covariance := interpolating(trial, X, nugget)).jitter > 0:
-            return math.inf
-        # Past a condition number of 1 / eps the residuals are rounding, and may win by chance.
-        precisions = covariance.precision_blocks().diagonal(dim1=1, dim2=2).flatten()
-        if (
-            covariance.size * precisions @ covariance.prior.diagonal(X)
-            > 1 / torch.finfo(X.dtype).eps
-        ):
-            return math.inf
+        covariance = interpolating(trial, X, nugget)
         return float(kriging(covariance).held_out(data)[0].square().sum())
 
     def best(sizes: Tensor) -> Tensor:
         errors = X.new_tensor([error(size) for size in sizes])
         if not errors.isfinite().any():
             raise ValueError(
-                "Every lengthscale tried is outside the kernel's constraint or makes its matrix "
-                "singular. Remove repeated points, try shorter lengthscales, or give a nugget."
+                "Every lengthscale tried is outside the kernel's constraint. Give others."
             )
         return sizes[errors.argmin()]
 
@@ -139,6 +138,14 @@ def choose_lengthscale(
         if len(sizes) == 0 or (sizes <= 0).any():
             raise ValueError(f"lengthscales must be positive numbers, not {sizes.tolist()}.")
         size = best(sizes)
+    part.lengthscale = size * ratios
+    if jitter := interpolating(trial, X, nugget).jitter:
+        warnings.warn(
+            "At the best lengthscale the kernel matrix is singular to rounding, so it was judged "
+            f"with a nugget of {jitter:.0e}. Use at least that, or give a larger one.",
+            NumericalWarning,
+            stacklevel=3,
+        )
     return (size * ratios).to(next(kernel.parameters()))
 
 

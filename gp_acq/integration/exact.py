@@ -19,6 +19,7 @@ from gp_acq.integration.analytic import (
     MehlerOnNormal,
 )
 from gp_acq.integration.base import Integral, Measure, Refused
+from gp_acq.integration.by_axis import check_by_axis, splits_by_axis
 from gp_acq.integration.closed import Checked, ClosedForm
 from gp_acq.integration.forms import AxisForm, Form, RootForm
 from gp_acq.integration.gauss import tensor_rule
@@ -34,7 +35,7 @@ _NODES = 2**14
 
 @dataclass(frozen=True)
 class Exact(ClosedForm):
-    """Its only error is rounding."""
+    """Its only error is rounding, or for a warped product that of a 1-D Gauss rule too."""
 
     rtol: float = 1e-3
 
@@ -45,6 +46,8 @@ class Exact(ClosedForm):
         return super().__call__(components, measure)
 
     def check(self, integrand: Integrand, probes: FormProbes, earlier: Checked | None) -> Checked:
+        if splits_by_axis(integrand):
+            return check_by_axis(integrand, probes, self.rtol)
         form = _form(integrand, probes) if earlier is None else earlier.form
         form = form.extended(probes.anchors[form.count :])
         G = form.gram(probes.x, probes.a)

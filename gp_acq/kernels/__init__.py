@@ -2,6 +2,8 @@
 
 from gp_acq.kernels.gradient import GradientKernel
 from gp_acq.kernels.inducing import select_inducing_points
+from gp_acq.kernels.interaction import InteractionKernel
+from gp_acq.kernels.mapped import FrontKernel, RotatedKernel, WarpedKernel
 from gp_acq.kernels.matern import GeneralMaternKernel
 from gp_acq.kernels.mehler import MehlerKernel
 from gp_acq.kernels.mercer import MercerKernel
@@ -11,11 +13,15 @@ from gp_acq.kernels.wendland import WendlandKernel
 
 __all__ = [
     "FITCKernel",
+    "FrontKernel",
     "GeneralMaternKernel",
     "GradientKernel",
+    "InteractionKernel",
     "MehlerKernel",
     "MercerKernel",
+    "RotatedKernel",
     "SORKernel",
+    "WarpedKernel",
     "WendlandKernel",
     "register_spectral_density",
     "select_inducing_points",

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from gpytorch.kernels import (
     RBFKernel,
     ScaleKernel,
 )
+from gpytorch.priors import NormalPrior
 from linear_operator import to_dense
 from torch import Tensor
 
@@ -43,6 +45,23 @@ def kernel_options(kernel: Kernel, options: dict[str, Any]) -> dict[str, Any]:
             f"its own, it takes {', '.join(_OPTIONS)}."
         )
     return options
+
+
+def add_parameter(kernel: Kernel, name: str, shape: Sequence[int], spread: float) -> None:
+    """Give a kernel a parameter that starts at zero, with a Gaussian prior about that."""
+    kernel.register_parameter(name, torch.nn.Parameter(torch.zeros(*kernel.batch_shape, *shape)))
+    # Given a name alone, GPyTorch would make closures that cannot be pickled.
+    kernel.register_prior(
+        f"{name}_prior", NormalPrior(0.0, spread), partial(_get, name), partial(_set, name)
+    )
+
+
+def _get(name: str, kernel: Kernel) -> Tensor:
+    return getattr(kernel, name)
+
+
+def _set(name: str, kernel: Kernel, value: Tensor) -> None:
+    kernel.initialize(**{name: value})
 
 
 def has_formula_of(kernel: Kernel, kernel_class: type) -> bool:

@@ -16,7 +16,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from gp_acq._torch import on_device
-from gp_acq.kernels.composition import unscaled
+from gp_acq.kernels.composition import has_formula_of, unscaled
+from gp_acq.kernels.interaction import InteractionKernel
+from gp_acq.kernels.mapped import MappedKernel
 from gp_acq.kernels.profiles import MaternProfile, exponential_, matern_profile
 
 _COMBINE: dict[type, Callable[..., Tensor]] = {AdditiveKernel: torch.add, ProductKernel: torch.mul}
@@ -34,6 +36,9 @@ class DenseKernel:
             self.rate = self.profile.rate / kernel.lengthscale.detach().flatten()
         self.combine = _COMBINE.get(type(kernel))
         self.parts = [DenseKernel(part) for part in kernel.kernels] if self.combine else []
+        self.inner = None
+        if has_formula_of(kernel, MappedKernel):
+            self.inner = DenseKernel(kernel.base_kernel, self.scale)
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The `... x n1 x n2` matrix between `... x n1 x d` and `... x n2 x d` inputs."""
@@ -48,15 +53,19 @@ class DenseKernel:
             return partial(self._radial, centre, b, _lifted(b.detach()))
         if self.combine:
             return partial(self._combined, [part.against(x2) for part in self.parts])
+        if self.inner:
+            return partial(self._mapped, self.inner.against(self.kernel.coordinates(x2)))
         return partial(self._called, x2)
 
     def diagonal(self, x: Tensor) -> Tensor:
         """The `... x n` variances at `... x n x d` inputs."""
-        if self.profile or x.shape[-2] == 0:
+        if self.profile or x.shape[-2] == 0 or has_formula_of(self.kernel, InteractionKernel):
             return x.new_full(x.shape[:-1], self.scale)
         x = self._select(x)
         if self.combine:
             return self.scale * reduce(self.combine, (part.diagonal(x) for part in self.parts))
+        if self.inner:
+            return self.inner.diagonal(self.kernel.coordinates(x))
         with on_device(x.device):
             values = self.kernel.forward(x, x, diag=True)
         if values.ndim == x.ndim:  # Some kernels ignore `diag`.
@@ -69,6 +78,9 @@ class DenseKernel:
         if a.requires_grad or b.requires_grad:
             return _Radial.apply(a, b, lifted, self.profile, self.scale)
         return _values(a, b, lifted, self.profile, self.scale, slope=False)[0]
+
+    def _mapped(self, inner: Callable[[Tensor], Tensor], x1: Tensor) -> Tensor:
+        return inner(self.kernel.coordinates(self._select(x1)))
 
     def _combined(self, parts: list[Callable[[Tensor], Tensor]], x1: Tensor) -> Tensor:
         assert self.combine is not None

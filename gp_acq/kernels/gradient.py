@@ -1,5 +1,7 @@
 """The joint covariance of a function and its gradient."""
 
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -7,7 +9,8 @@ from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, RQKernel
 from torch import Tensor
 
 from gp_acq.kernels.composition import has_formula_of, unscaled
-from gp_acq.kernels.profiles import matern_profile, rq_derivatives
+from gp_acq.kernels.interaction import InteractionKernel
+from gp_acq.kernels.profiles import MaternProfile, matern_profile, rq_derivatives
 from gp_acq.kernels.radial import RadialKernel
 
 
@@ -23,7 +26,8 @@ class GradientKernel(Kernel):
     The derivatives are analytic, and right at distance 0, where autograd's are not.
 
     Args:
-        base_kernel: `RBFKernel`, `RQKernel`, `MaternKernel` or `GeneralMaternKernel` with ν > 1,
+        base_kernel: `RBFKernel`, `RQKernel`, `InteractionKernel`,
+            `MaternKernel` or `GeneralMaternKernel` with ν > 1,
             `WendlandKernel` with κ > 1/2, or any `ScaleKernel`, sum or product of those. ARD,
             `active_dims` and batches are supported. Its parameters are shared, not copied.
     """
@@ -83,15 +87,10 @@ def _jet(kernel: Kernel, delta: Tensor, dims: Tensor, second: bool) -> _Jet:
         scale = scale.to(delta)[..., None, None, None]
         return _Jet(scale * k, scale * g, scale.unsqueeze(-1) * H)
     if isinstance(kernel, AdditiveKernel | ProductKernel):
-        (k, g, H), *others = (_jet(p, delta, _active(p, dims), second) for p in kernel.kernels)
-        for k2, g2, H2 in others:
-            if isinstance(kernel, AdditiveKernel):
-                k, g, H = k + k2, g + g2, H + H2
-            else:
-                outer = g[..., wanted, None] * g2[..., None, wanted]
-                H = k.unsqueeze(-1) * H2 + k2.unsqueeze(-1) * H - outer - outer.mT
-                k, g = k * k2, k * g2 + k2 * g
-        return _Jet(k, g, H)
+        jets = [_jet(part, delta, _active(part, dims), second) for part in kernel.kernels]
+        if isinstance(kernel, AdditiveKernel):
+            return _Jet(*(reduce(torch.add, terms) for terms in zip(*jets, strict=True)))
+        return reduce(partial(_times, wanted), jets)
 
     if kernel.lengthscale.shape[-1] not in (1, len(dims)):
         raise ValueError(
@@ -100,15 +99,40 @@ def _jet(kernel: Kernel, delta: Tensor, dims: Tensor, second: bool) -> _Jet:
         )
     precision = kernel.lengthscale.to(delta).unsqueeze(-2) ** -2
     precision = precision.expand(*precision.shape[:-1], len(dims))
+    if not isinstance(kernel, InteractionKernel):
+        return _radial_jet(partial(_derivatives, kernel, len(dims)), delta, dims, precision, wanted)
+    jets, shares = [], kernel.share.to(delta).unsqueeze(-2).expand_as(precision)
+    for dim, own, share in zip(
+        dims.split(1), precision.split(1, -1), shares.split(1, -1), strict=True
+    ):
+        k, g, H = _radial_jet(MaternProfile(kernel.nu).derivatives, delta, dim, own, wanted)
+        jets.append(_Jet(1 - share + share * k, share * g, share.unsqueeze(-1) * H))
+    return reduce(partial(_times, wanted), jets)
+
+
+def _radial_jet(
+    derivatives: Callable[[Tensor], Any],
+    delta: Tensor,
+    dims: Tensor,
+    precision: Tensor,
+    wanted: slice,
+) -> _Jet:
     w = delta.new_zeros(*precision.shape[:-1], delta.shape[-1]).index_add(-1, dims, precision)
     v = w * delta
-    k, a, b = _derivatives(kernel, (v * delta).sum(-1, keepdim=True), len(dims))
+    k, a, b = derivatives((v * delta).sum(-1, keepdim=True))
     H = (-b * v[..., wanted]).unsqueeze(-1) * v[..., None, wanted]
     H.diagonal(dim1=-2, dim2=-1).sub_(a * w[..., wanted])
     return _Jet(k, a * v, H)
 
 
-def _derivatives(kernel: Kernel, s: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
+def _times(wanted: slice, first: _Jet, second: _Jet) -> _Jet:
+    (k, g, H), (k2, g2, H2) = first, second
+    outer = g[..., wanted, None] * g2[..., None, wanted]
+    H = k.unsqueeze(-1) * H2 + k2.unsqueeze(-1) * H - outer - outer.mT
+    return _Jet(k * k2, k * g2 + k2 * g, H)
+
+
+def _derivatives(kernel: Kernel, dim: int, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """φ, a = φ′/r and b = a′/r for k = φ(r), at `... x n x m x 1` values of s = r²."""
     if isinstance(kernel, RadialKernel):
         kernel.check_dim(dim)
@@ -134,7 +158,7 @@ def _check(kernel: Kernel) -> None:
                 f"This {name} is too rough to have a gradient. Use a Matérn kernel with nu > 1, "
                 "or a Wendland kernel with kappa > 1/2."
             )
-    elif not has_formula_of(kernel, RQKernel):
+    elif not (has_formula_of(kernel, RQKernel) or has_formula_of(kernel, InteractionKernel)):
         raise TypeError(
             f"The derivatives of {name} are not known. Gradients need RBFKernel, RQKernel, "
             "MaternKernel, GeneralMaternKernel or WendlandKernel, or a ScaleKernel, sum or "

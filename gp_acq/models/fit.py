@@ -1,5 +1,7 @@
 """Fitting an emulator that is accurate for deterministic and for noisy simulators."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -8,14 +10,20 @@ from botorch.models.model import Model
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gp_acq._checks import as_count, as_points
+from gp_acq._checks import as_count, as_points, check_choice
 from gp_acq._threads import threads_for
 from gp_acq._torch import on_device
-from gp_acq.domains import as_domain
+from gp_acq.domains import Domain, as_domain
 from gp_acq.models.fitted import FittedGPList
 from gp_acq.models.fitting import tuning
-from gp_acq.models.fitting.assembly import build_model, hyperparameters_of, split_scale
+from gp_acq.models.fitting.assembly import (
+    Hyperparameters,
+    build_model,
+    hyperparameters_of,
+    split_scale,
+)
 from gp_acq.models.fitting.observations import Observations, split_outputs
+from gp_acq.models.fitting.selection import Candidate, choose_structure, refit_structure
 from gp_acq.models.gradient import GradientEnhancedGP
 
 
@@ -24,6 +32,7 @@ def fit_model(
     Y: Any,
     bounds: Any,
     *,
+    structure: str | None = None,
     kernel: Kernel | None = None,
     noise: Any = None,
     dY: Any = None,
@@ -43,6 +52,9 @@ def fit_model(
         X: `n x d` inputs. The model takes their dtype and device.
         Y: `n` or `n x m` results.
         bounds: `2 x d` bounds, or a domain.
+        structure: `"auto"` also tries learned interactions, warps of the inputs and the output, a
+            rotation and a front, and keeps those that the data support. `"same"` keeps the parts
+            of `warm_start` and descends from its values alone, which is far quicker.
         kernel: Any GPyTorch kernel. A copy is fitted: its parameters that require gradients, and a
             scale. It sees the bounds as the unit cube, or a `Normal` domain as standard normal.
             The default is the likeliest of RBF, Matérn 5/2 and Matérn 3/2, with a lengthscale
@@ -64,28 +76,75 @@ def fit_model(
     domain = as_domain(bounds)
     X = as_points(X, "X", domain.dim)
     restarts, seed = as_count(restarts, "restarts", 0), as_count(seed or 0, "seed", 0)
-    models = []
-    # All that the model keeps is made in here, since autograd refuses `inference_mode`'s tensors.
-    rows = len(X) * (1 if dY is None else 1 + domain.dim)
+    with fitting(X, dY):
+        outputs = observe(X, Y, domain, noise, dY, scale_inputs)
+        earlier = _earlier_models(
+            warm_start, len(outputs), domain.dim, optimize and structure != "same"
+        )
+        warm = [
+            model and hyperparameters_of(model, data)
+            for model, data in zip(earlier, outputs, strict=True)
+        ]
+        values = tune(outputs, warm, structure, kernel, optimize, restarts, seed)
+        return assemble(values, outputs)
+
+
+@contextmanager
+def fitting(X: Tensor, dY: Any = None) -> Iterator[None]:
+    """Make all that a model keeps in here, since autograd refuses `inference_mode`'s tensors."""
+    rows = len(X) * (1 if dY is None else 1 + X.shape[1])
     with on_device(X.device), torch.inference_mode(False), torch.enable_grad(), threads_for(rows):
-        outputs = split_outputs(X.clone(), Y, dY, noise)
-        earlier = _earlier_models(warm_start, len(outputs), domain.dim, optimize)
-        box = domain.scaling.to(X) if scale_inputs else None
-        constant = [output.is_constant() for output in outputs]
-        for output, model, is_constant in zip(outputs, earlier, constant, strict=True):
-            data = Observations(output, box)
-            if kernel is not None:
-                _check_kernel(kernel, data)
-            warm = None if model is None else hyperparameters_of(model, data)
-            if warm is not None and not optimize:
-                fit = tuning.keep_hyperparameters(warm, data)
-            elif is_constant:
-                fit = tuning.prior_for_constant(kernel, data, not all(constant))
-            elif kernel is None:
-                fit = tuning.fit_default_kernel(data, warm, restarts, seed)
-            else:
-                fit = tuning.fit_kernel(kernel, data, warm, restarts, seed)
-            models.append(build_model(fit.hyperparameters(), data, fit.likelihood.family.low_rank))
+        yield
+
+
+def observe(
+    X: Tensor, Y: Any, domain: Domain, noise: Any, dY: Any, scale_inputs: bool = True
+) -> list[Observations]:
+    """Check the data, and give each output's as its model will see them."""
+    box = domain.scaling.to(X) if scale_inputs else None
+    return [
+        Observations(output, box, domain.bounds)
+        for output in split_outputs(X.clone(), Y, dY, noise)
+    ]
+
+
+def tune(
+    outputs: list[Observations],
+    earlier: Sequence[Hyperparameters | None],
+    structure: str | None,
+    kernel: Kernel | None,
+    optimize: bool = True,
+    restarts: int = 0,
+    seed: int = 0,
+) -> list[Hyperparameters]:
+    """Each output's hyperparameters. The arguments are those of `fit_model`."""
+    check_choice(structure, "structure", (None, "auto", "same"))
+    if structure == "auto" and kernel is not None:
+        raise ValueError("structure='auto' chooses the kernel, so give either it or a kernel.")
+    found, constant = [], [data.output.is_constant() for data in outputs]
+    for data, warm, is_constant in zip(outputs, earlier, constant, strict=True):
+        if kernel is not None:
+            _check_kernel(kernel, data)
+        if warm is not None and not optimize:
+            values = tuning.keep_hyperparameters(warm, data)
+        elif is_constant:
+            values = tuning.prior_for_constant(kernel, data, not all(constant)).hyperparameters()
+        elif structure == "auto":
+            values = choose_structure(data, warm, restarts, seed)
+        elif structure == "same" and kernel is None and (start := Candidate.of(warm, data)):
+            values = refit_structure(start, data)
+        elif kernel is not None or (structure == "same" and warm is not None):
+            own = kernel if kernel is not None or warm is None else warm.kernel
+            values = tuning.fit_kernel(own, data, warm, restarts, seed).hyperparameters()
+        else:
+            values = tuning.fit_default_kernel(data, warm, restarts, seed).hyperparameters()
+        found.append(values)
+    return found
+
+
+def assemble(values: list[Hyperparameters], outputs: list[Observations]) -> Model:
+    """The BoTorch model with these hyperparameters."""
+    models = [build_model(*pair) for pair in zip(values, outputs, strict=True)]
     return models[0] if len(models) == 1 else FittedGPList(*models).eval()
 
 
@@ -122,7 +181,7 @@ def _check_kernel(kernel: Any, data: Observations) -> None:
 def _earlier_models(warm_start: Any, m: int, d: int, optimize: bool) -> list[Model | None]:
     if warm_start is None:
         if not optimize:
-            raise ValueError("optimize=False keeps the hyperparameters of warm_start. Pass one.")
+            raise ValueError("optimize=False and structure='same' need a warm_start. Pass one.")
         return [None] * m
     models: Any = list(warm_start.models) if isinstance(warm_start, ModelListGP) else [warm_start]
     for model in models:

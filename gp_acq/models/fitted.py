@@ -100,6 +100,6 @@ class FittedGPList(ModelListGP):
             if noise is not None and isinstance(model, GradientEnhancedGP):
                 own["Yvar"] = noise[..., [j]]
             elif noise is not None:  # A SingleTaskGP takes it standardized.
-                own["noise"] = noise[..., [j]] / model.outcome_transform.stdvs.square()
+                own["noise"] = model.outcome_transform(Y[..., [j]], noise[..., [j]])[1]
             members.append(model.condition_on_observations(inputs[j], Y[..., [j]], **own))
         return type(self)(*members).train(self.training)

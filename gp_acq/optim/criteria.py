@@ -18,6 +18,7 @@ from gp_acq.acquisition.alm import ALM
 from gp_acq.acquisition.base import Criterion
 from gp_acq.acquisition.exact_imse import ExactIMSE
 from gp_acq.acquisition.hsgp_imse import HSGPIMSE
+from gp_acq.acquisition.importance import as_importance
 from gp_acq.acquisition.imse import IMSE
 from gp_acq.acquisition.mice import MICE, MutualInformation
 from gp_acq.covariance import Snapshot
@@ -96,7 +97,7 @@ def make_criterion(
         # A closed form that is asked for by name is not refused for the runs that it will place.
         closed = _CLOSED_FORMS.get(type(way))
         common = {"bounds": domain.bounds, "q": 1 if closed and integrator != "auto" else q}
-        if closed and importance is None:
+        if closed and as_importance(importance, snapshot, standardized=False) is None:
             return closed(snapshot, measure, **asdict(way), **common, **shared)  # type: ignore[call-overload]
         return IMSE(
             snapshot, domain=measure, integrator=way, importance=importance, **common, **shared

@@ -87,7 +87,7 @@ def test_written_out_curvature_matches_differences_of_the_kernel(name):
 @pytest.mark.parametrize("name", KERNELS)
 def test_descent_ends_where_scipy_can_gain_nothing_more(name, noise):
     likelihood, x = make(name, noise)
-    end = descend(likelihood, likelihood(x), tolerance=1e-3)
+    end = descend(likelihood, likelihood(x), tolerance=1e-3)[0]
 
     def objective(x):
         estimate = likelihood(x)

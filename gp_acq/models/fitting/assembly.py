@@ -1,9 +1,11 @@
 """Between fitted values and BoTorch models, in both directions."""
 
+import copy
 from typing import Any, NamedTuple
 
 import torch
 from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.transforms.outcome import ChainedOutcomeTransform
 from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
@@ -13,9 +15,10 @@ from gp_acq.kernels.composition import has_formula_of
 from gp_acq.kernels.gradient import GradientKernel
 from gp_acq.kernels.sparse import scaled
 from gp_acq.models.fitted import FittedGP, KnownNoiseLikelihood
-from gp_acq.models.fitting.family import kernel_matrix
+from gp_acq.models.fitting.family import is_low_rank, kernel_matrix
 from gp_acq.models.fitting.observations import Observations
 from gp_acq.models.gradient import GradientEnhancedGP
+from gp_acq.models.output_warp import OutputWarp
 
 
 class Hyperparameters(NamedTuple):
@@ -25,6 +28,7 @@ class Hyperparameters(NamedTuple):
     variance: float | None  # The kernel's multiplier. None if it has a scale of its own.
     mean: float
     noise: Tensor  # One variance for each kind of row, or for each row of each run.
+    warp: OutputWarp | None = None  # In the user's units. The standardizing comes after it.
 
 
 def split_scale(kernel: Kernel) -> tuple[Kernel, float | None]:
@@ -46,7 +50,12 @@ def split_scale(kernel: Kernel) -> tuple[Kernel, float | None]:
 @torch.no_grad()
 def hyperparameters_of(model: Any, data: Observations) -> Hyperparameters:
     """The hyperparameters of an earlier `model`, moved to the standardized scale of `data`."""
-    transform = getattr(model, "outcome_transform", None)
+    transform, warp = getattr(model, "outcome_transform", None), None
+    if isinstance(transform, ChainedOutcomeTransform) and list(transform) == [
+        "warp",
+        "standardize",
+    ]:
+        warp, transform = copy.deepcopy(transform["warp"]), transform["standardize"]
     offset, std = (float(getattr(transform, *pair)) for pair in (("means", 0), ("stdvs", 1)))
     ratio = std / data.std
     kernel, variance = split_scale(model.covar_module)
@@ -63,10 +72,11 @@ def hyperparameters_of(model: Any, data: Observations) -> Hyperparameters:
         None if variance is None else variance * ratio**2,
         (mean - float(data.standardize.means)) / data.std,
         noise * ratio**2,
+        warp,
     )
 
 
-def build_model(fitted: Hyperparameters, data: Observations, low_rank: bool) -> GPyTorchModel:
+def build_model(fitted: Hyperparameters, data: Observations) -> GPyTorchModel:
     """The model of `data` with the `fitted` values. It takes over their kernel."""
     X, Y, dY, known = data.output
     kernel = fitted.kernel
@@ -76,7 +86,7 @@ def build_model(fitted: Hyperparameters, data: Observations, low_rank: bool) -> 
     if X.dtype != data.U.dtype:
         kernel.to(X)
     noise = fitted.noise.view(len(data.U), -1)[data.source].to(X)
-    floor = data.floor(low_rank)
+    floor = data.floor(low_rank := is_low_rank(fitted.kernel, data.U))
     if not low_rank and noise.min() < 1e3 * floor * (fitted.variance or torch.inf):
         joint = kernel if dY is None else GradientKernel(kernel)
         noise = _safe_noise(joint, data.U.to(X)[data.source], noise, floor)
@@ -94,6 +104,9 @@ def build_model(fitted: Hyperparameters, data: Observations, low_rank: bool) -> 
             likelihood = GaussianLikelihood(noise_constraint=Positive())
             _set_parameter(likelihood.noise_covar, "noise", noise[0], learned=known is None)
         model = FittedGP(X, Y, likelihood=likelihood, **parts)
+        if fitted.warp is not None:  # The results keep the standardizing that they had unwarped.
+            chain = ChainedOutcomeTransform(warp=fitted.warp, standardize=data.standardize).eval()
+            model.outcome_transform, model.train_targets = chain, chain(Y)[0][:, 0]
     else:
         model = GradientEnhancedGP(
             X, Y, dY, noise[:, :1] * data.std**2 if by_run else None, **parts

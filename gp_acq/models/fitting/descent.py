@@ -13,27 +13,30 @@ _MAX_STEPS = 200
 _RADIUS, _NUGGET_RADIUS = 2.0, 5.0  # The longest step, on the logarithmic scale.
 
 
-def descend(likelihood: Likelihood, here: Estimate, tolerance: float = 0.02) -> Estimate:
-    """Go downhill from `here` until a Newton step promises less than `tolerance` a parameter.
+def descend(
+    likelihood: Likelihood, here: Estimate, steps: int | None = None, tolerance: float = 0.02
+) -> tuple[Estimate, np.ndarray | None]:
+    """Go downhill from `here` until a Newton step promises less than the tolerance.
 
     That is in log likelihood, whose maximum chance alone moves by 1/2 for each parameter.
+    Returns the end, and the last approximate Hessian that the likelihood gave.
     """
     lower, upper = likelihood.lower, likelihood.upper
     radius = np.full(len(lower), _RADIUS)
     radius[likelihood.nuggets] = _NUGGET_RADIUS
     secants: list[tuple[np.ndarray, np.ndarray]] = []
     last = None
-    for _ in range(_MAX_STEPS):
-        slope, curvature = here.derivatives()
+    for _ in range(steps or _MAX_STEPS):
+        slope, hessian = here.derivatives()
         if not np.isfinite(slope).all():
             break
         if last is not None:
             secants.append((here.x - last[0], slope - last[1]))
         last = here.x, slope
-        if curvature is None:
+        if hessian is None:
             curvature = _updated(np.eye(len(slope)), secants)
         else:
-            curvature = _updated(curvature, secants[-1:])
+            curvature = _updated(hessian, secants[-1:])
         # This damping holds each coordinate's step to about its radius, and fades at an optimum.
         curvature = curvature + np.diag(np.abs(slope) / radius + 1e-6)
         step = _newton_step(slope, curvature, lower - here.x, upper - here.x)
@@ -46,7 +49,7 @@ def descend(likelihood: Likelihood, here: Estimate, tolerance: float = 0.02) -> 
         else:
             break
         here = there
-    return here
+    return here, hessian
 
 
 def _newton_step(slope: np.ndarray, H: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

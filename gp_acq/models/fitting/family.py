@@ -24,17 +24,27 @@ from gp_acq.kernels.composition import has_formula_of, unscaled
 from gp_acq.models.fitting.coordinates import decode, encode, is_positive
 
 # Lengthscales stay within these multiples of the data's extent. At the top, an input is inert.
-_SHORTEST, _LONGEST = 1e-3, 1e4
+SHORTEST, LONGEST = 1e-3, 1e4
 # Other parameters stay within this distance of their first value, on the scale of θ.
 _REACH = 15.0
+_LENGTH_SPREAD = 2.5  # A weak prior, which matters only while the runs are few.
 _MAX_TANGENTS = 32  # Each costs one more kernel matrix for each step.
+
+
+class WarpedResults(NamedTuple):
+    """The results under a warp, its log Jacobian, and their derivatives in the last of θ."""
+
+    y: Tensor
+    y_slope: Tensor
+    log_jacobian: float
+    jacobian_slope: float
 
 
 class Gram(NamedTuple):
     """R = `matrix` + diag(`diagonal`), where a `low_rank` matrix is given by its root.
 
     `scale` is the typical prior variance of each row, to which the nugget is relative.
-    `pullback` maps derivatives in `matrix`, `diagonal` and log `scale` to one in θ, and
+    `pullback` maps derivatives in `matrix`, `diagonal` and log `scale`, with a, to one in θ.
     `tangents` maps a vector a, with the derivative in `diagonal`, to the columns (∂R/∂θ_i) a.
     """
 
@@ -42,8 +52,9 @@ class Gram(NamedTuple):
     diagonal: Tensor | float
     scale: Tensor
     low_rank: bool
-    pullback: Callable[[Tensor, Tensor, Tensor], np.ndarray]
+    pullback: Callable[[Tensor, Tensor, Tensor, Tensor], np.ndarray]
     tangents: Callable[[Tensor, Tensor], Tensor] | None = None
+    results: WarpedResults | None = None
 
 
 class Family:
@@ -68,8 +79,8 @@ class Family:
         lengths = _flatten(typical)
         self.is_length = ~np.isnan(lengths)
         self.centre = np.where(self.is_length, lengths, self.initial)
-        self.lower = self.centre + np.where(self.is_length, math.log(_SHORTEST), -_REACH)
-        self.upper = self.centre + np.where(self.is_length, math.log(_LONGEST), _REACH)
+        self.lower = self.centre + np.where(self.is_length, math.log(SHORTEST), -_REACH)
+        self.upper = self.centre + np.where(self.is_length, math.log(LONGEST), _REACH)
         self.has_priors = any(True for _ in self.kernel.named_priors())
 
     @cached_property
@@ -105,7 +116,7 @@ class Family:
         scale = variance.view(len(self.U), -1).mean(0).repeat(len(self.U))
 
         def pullback(*derivatives: Tensor) -> np.ndarray:
-            parts = zip((matrix, diagonal, scale.log()), derivatives, strict=True)
+            parts = zip((matrix, diagonal, scale.log()), derivatives[:3], strict=True)
             return self._gradient(torch.stack([(a * b).sum() for a, b in parts]).sum(), theta)
 
         @torch.no_grad()
@@ -128,14 +139,19 @@ class Family:
         """The typical prior variance of each of a run's rows."""
         return self.gram(theta).scale.view(len(self.U), -1)[0]
 
-    def own_priors(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """Minus the log density of the priors that the kernel carries, and its gradient."""
+    def prior(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Minus the log prior, its gradient, and a positive stand-in for its Hessian's diagonal.
+
+        It is ours for the lengthscales, unless the kernel carries priors of its own.
+        """
+        if not self.has_priors:
+            return length_prior(self.is_length * (theta - self.centre - 0.5))
         self.write(self.U.new_tensor(theta))
         total = -sum(
             prior.log_prob(closure(module)).sum()
             for _, module, prior, closure, _ in self.kernel.named_priors()
         )
-        return float(total.detach()), self._gradient(total, theta)
+        return float(total.detach()), self._gradient(total, theta), np.zeros(len(theta))
 
     def _evaluate(self, theta: np.ndarray) -> tuple[Tensor, Tensor, bool]:
         self.write(self.U.new_tensor(theta))
@@ -164,6 +180,13 @@ class Family:
         return logs.expand_as(raw)
 
 
+def length_prior(z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """Student's t with 3 degrees of freedom on log lengthscales. Its tails allow inert inputs."""
+    spread = 3 * _LENGTH_SPREAD**2
+    curvature = 4 / (spread + z * z)
+    return 2 * float(np.log1p(z * z / spread).sum()), z * curvature, curvature
+
+
 def kernel_matrix(kernel: Kernel, U: Tensor) -> LinearOperator:
     """The kernel's matrix on the `n x d` points U, with whatever structure the kernel gives it.
 
@@ -180,6 +203,13 @@ def kernel_matrix(kernel: Kernel, U: Tensor) -> LinearOperator:
         matrix = base.forward(U, U)
     matrix = to_linear_operator(matrix)
     return matrix if base is kernel else ConstantMulLinearOperator(matrix, scale)
+
+
+@torch.no_grad()
+def is_low_rank(kernel: Kernel, U: Tensor) -> bool:
+    """Whether the kernel gives its matrix on the `n x d` points as a thin root and a diagonal."""
+    root = _split(kernel_matrix(kernel, U[:2]))[0]
+    return root is not None and 0 < root.shape[1] < len(U)
 
 
 def _split(operator: LinearOperator) -> tuple[Tensor | None, Tensor]:

@@ -12,9 +12,7 @@ from gp_acq.models.fitting.factor import DenseFactor, LowRankFactor
 from gp_acq.models.fitting.family import Family, Gram
 from gp_acq.models.fitting.observations import Observations
 
-# Weak priors, which matter only while the runs are few. Log lengthscales spread around the
-# data's extent, and each factor e in the nugget has a small price, so noise must earn its place.
-_LENGTH_SPREAD = 2.5
+# Each factor e in the nugget has a small price, so noise must earn its place.
 _NUGGET_PRICE = 0.05
 _LARGEST_NUGGET = 1e2
 _RETRIES = 5
@@ -83,7 +81,9 @@ class Likelihood:
             return None
         factor, nugget, nu = found
         variance = 1.0 if self.profiled else math.exp(x[-1])
-        whitened = factor.whiten(self.columns)
+        warped = gram.results
+        columns = self.columns if warped is None else torch.stack([data.trend, warped.y], 1)
+        whitened = factor.whiten(columns)
         trend, y = whitened.unbind(1)
         weight, projection = (trend @ whitened).tolist()
         mean = projection / weight
@@ -93,6 +93,7 @@ class Likelihood:
             variance = misfit / n
         prior, prior_slope, prior_curvature = self.prior(x)
         loss = prior + (factor.log_det + n * math.log(variance) + misfit / variance) / 2
+        loss -= 0.0 if warped is None else warped.log_jacobian
 
         def derivatives() -> tuple[np.ndarray, np.ndarray | None]:
             r = residual / math.sqrt(variance)
@@ -100,18 +101,25 @@ class Likelihood:
             free = nugget if self.profiled else nugget * (nu == nugget)
             by_nugget = by_diagonal * free
             slope = np.empty_like(x)
-            slope[self.theta] = gram.pullback(by_matrix, by_diagonal, by_nugget)
+            slope[self.theta] = gram.pullback(by_matrix, by_diagonal, by_nugget, a)
             slope[self.nuggets] = (data.learned @ by_nugget).tolist()
             if not self.profiled:
                 slope[-1] = n - misfit / variance - float(by_diagonal @ (nu - free))
             slope = slope / 2 + prior_slope
+            if warped is not None:
+                moved, last = warped.y_slope / math.sqrt(variance), self.theta.stop - 1
+                slope[last] += float(a @ moved) - warped.jacobian_slope
             if gram.tangents is None:
                 return slope, None
             # The average information, ½ (∂C a)ᵀ C⁻¹ (∂C a), needs no further O(n³) work.
             columns = [gram.tangents(a, by_diagonal), (data.learned * (free * a)).T]
             if not self.profiled:
                 columns.append(((free - nu) * a)[:, None])
+            if warped is not None:  # Stretching the results is as shrinking C by the square.
+                columns[0][:, last] = -2 * moved
             V = factor.whiten(torch.cat(columns, dim=1))
+            if warped is not None:
+                V[:, last] -= trend * (trend @ V[:, last] / weight)
             if not self.profiled:
                 V[:, -1] += r
             V = torch.cat([V, r[:, None]], dim=1)
@@ -125,18 +133,23 @@ class Likelihood:
             return None
         return Estimate(x, loss, mean, variance, variance * nu, derivatives)
 
+    def left_out(self, x: np.ndarray) -> Tensor:
+        """Each row's standardized residual given the others, for a dense kernel and no profile."""
+        gram = self.family.gram(x[self.theta])
+        found = self._factor(gram, x)
+        assert found is not None and isinstance(found[0], DenseFactor)
+        P, y = (
+            torch.cholesky_inverse(found[0].L),
+            self.data.y if gram.results is None else gram.results.y,
+        )
+        level = P @ self.data.trend
+        P = P - level.outer(level) / (level @ self.data.trend)  # The mean is left out too.
+        return P @ y / (P.diagonal() * math.exp(x[-1])).sqrt()
+
     def prior(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Minus the log prior, its gradient, and a positive stand-in for its Hessian's diagonal."""
-        family, slope, curvature = self.family, np.zeros(len(x)), np.zeros(len(x))
-        if family.has_priors:
-            loss, slope[self.theta] = family.own_priors(x[self.theta])
-        else:
-            # Student's t with 3 degrees of freedom, whose tails leave room for inert inputs.
-            z = family.is_length * (x[self.theta] - family.centre - 0.5)
-            spread = 3 * _LENGTH_SPREAD**2
-            loss = 2 * float(np.log1p(z * z / spread).sum())
-            curvature[self.theta] = 4 / (spread + z * z)
-            slope[self.theta] = z * curvature[self.theta]
+        slope, curvature = np.zeros(len(x)), np.zeros(len(x))
+        loss, slope[self.theta], curvature[self.theta] = self.family.prior(x[self.theta])
         curvature[self.nuggets] = nuggets = np.exp(x[self.nuggets])
         slope[self.nuggets] = _NUGGET_PRICE + nuggets
         return loss + float((_NUGGET_PRICE * x[self.nuggets] + nuggets).sum()), slope, curvature

@@ -23,7 +23,8 @@ class Output(NamedTuple):
     def is_constant(self) -> bool:
         """Whether the runs show no variation beyond rounding."""
         flat = self.dY is None or not self.dY.any()
-        return flat and float(self.Y.max() - self.Y.min()) <= _rounding(self.Y)
+        steps = 16 if self.Y.dtype == torch.float64 else 1  # float32 has no digits to spare.
+        return flat and float(self.Y.max() - self.Y.min()) <= steps * _rounding(self.Y)
 
 
 def split_outputs(X: Tensor, Y: Any, dY: Any, noise: Any) -> list[Output]:
@@ -51,6 +52,8 @@ class Observations:
 
     Attributes:
         U: The scaled inputs, less runs that repeat another exactly.
+        box: The `2 x d` bounds of the domain, in the same units.
+        range: The least and the largest standardized value.
         extent: Their `d` ranges.
         y: The standardized rows.
         trend: What a constant mean of 1 contributes to each row.
@@ -59,7 +62,7 @@ class Observations:
         source: For each of the output's runs, the row of `U` that stands for it.
     """
 
-    def __init__(self, output: Output, box: Tensor | None) -> None:
+    def __init__(self, output: Output, box: Tensor | None, bounds: Tensor | None = None) -> None:
         X, Y, dY, noise = self.output = output
         self.normalize = None if box is None else Normalize(X.shape[1], bounds=box)
         self.standardize = Standardize(1, min_stdv=_rounding(Y))
@@ -78,16 +81,28 @@ class Observations:
         extent = self.U.amax(0) - self.U.amin(0)
         self.extent = extent.where(extent > 0, 1.0) if box is None else extent.clamp_min(0.1)
 
+        ends = torch.stack(X.aminmax(dim=0)) if bounds is None else bounds.to(X)
+        lower, upper = (ends if box is None else (ends - box[0]) / (box[1] - box[0])).to(variances)
+        self.box = torch.stack([lower, upper.where(upper > lower, lower + 1)])
+        self.range = float(rows[:, 0].min()), float(rows[:, 0].max())
+
         kinds = torch.eye(rows.shape[1], dtype=self.y.dtype, device=X.device).repeat(1, len(kept))
         self.trend = kinds[0]
         # The gradients' noise is learned too, unless the values are known to be exact.
         self.learns = [noise is None, *[noise is None or bool(noise.any())] * (len(kinds) - 1)]
         self.learned = kinds[self.learns]
 
-    def thinned(self, factor: int) -> "Observations":
-        """A fixed, random 1 / `factor` of the runs, on the same scales. It serves for fitting."""
+    def thinned(self, count: int) -> "Observations":
+        """A fixed, random `count` of the runs, or all if there are no more."""
+        if count >= len(self.U):
+            return self
+        return self.subset(
+            torch.randperm(len(self.U), generator=generator(0), device="cpu")[:count]
+        )
+
+    def subset(self, runs: Tensor) -> "Observations":
+        """Some rows of `U`, on the same scales. It serves for fitting."""
         n, part = len(self.U), copy.copy(self)
-        runs = torch.randperm(n, generator=generator(0), device="cpu")[: n // factor]
         rows = torch.arange(len(self.y), device="cpu").view(n, -1)[runs].flatten()
         part.U, part.learned = self.U[runs], self.learned[:, rows]
         part.y, part.trend, part.noise = self.y[rows], self.trend[rows], self.noise[rows]

@@ -1,19 +1,23 @@
 """Choosing one output's hyperparameters: where descents start, and which of their ends wins."""
 
+import copy
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from gpytorch.kernels import Kernel
 
+from gp_acq.kernels.dense import DenseKernel
 from gp_acq.kernels.gradient import GradientKernel
 from gp_acq.models.fitting.assembly import Hyperparameters, split_scale
 from gp_acq.models.fitting.descent import descend
+from gp_acq.models.fitting.family import is_low_rank
 from gp_acq.models.fitting.likelihood import Estimate, Likelihood
 from gp_acq.models.fitting.observations import Observations
 from gp_acq.models.fitting.stationary import StationaryFamily, make_family
+from gp_acq.models.fitting.structured import default_kernel
 
 _SMOOTHNESS = (math.inf, 2.5, 1.5)  # The default kernels: RBF, and Matérn with these ν.
 _COARSE_ROWS = 250
@@ -49,7 +53,7 @@ def fit_default_kernel(
     best = _SMOOTHNESS.index(nu) if nu in _SMOOTHNESS else 0
     while new := [i for i in range(len(_SMOOTHNESS)) if abs(i - best) <= 1 and i not in fits]:
         for i in new:
-            kernel = _default_kernel(_SMOOTHNESS[i], data.U.shape[1])
+            kernel = default_kernel(_SMOOTHNESS[i], data.U.shape[1])
             fits[i] = fit_kernel(kernel, data, warm, restarts, seed)
         best = min(fits, key=lambda i: fits[i].estimate.loss)
     return fits[best]
@@ -68,7 +72,7 @@ def fit_kernel(
     if len(data.y) > _COARSE_ROWS and len(data.U) > 50:
         # Most steps are spent in getting near the optimum, and a quarter of the runs can do that.
         # They may miss a weak input or a little noise, so both are put back within reach.
-        rough = fit_kernel(kernel, data.thinned(4), None, 0, seed).estimate.x
+        rough = fit_kernel(kernel, data.thinned(len(data.U) // 4), None, 0, seed).estimate.x
         longest = np.where(family.is_length, family.centre + _INERT, np.inf)
         rough[likelihood.theta] = np.minimum(rough[likelihood.theta], longest)
         starts.insert(0, likelihood.lifted(rough.clip(likelihood.lower, likelihood.upper)))
@@ -90,13 +94,15 @@ def fit_kernel(
     return Fit(likelihood, _checked(best))
 
 
-def keep_hyperparameters(warm: Hyperparameters, data: Observations) -> Fit:
-    """The values of `warm`, with more nugget only if the new runs need it."""
-    likelihood = _likelihood(warm.kernel, data, profile=False)
-    theta, nugget, variance = _earlier_values(warm, likelihood)
-    x = likelihood.pack(theta, nugget, variance)
-    x[likelihood.theta], x[-1] = theta, math.log(variance)  # Even if they are out of bounds now.
-    return Fit(likelihood, _checked(likelihood(x))._replace(mean=warm.mean))
+def keep_hyperparameters(warm: Hyperparameters, data: Observations) -> Hyperparameters:
+    """The values of `warm`, with the noise that is known now, and at least the smallest nugget."""
+    kernel = copy.deepcopy(warm.kernel).to(data.U)
+    joint = kernel if data.output.dY is None else GradientKernel(kernel)
+    variances = DenseKernel(joint, warm.variance or 1.0).diagonal(data.U).detach()
+    least = data.floor(is_low_rank(kernel, data.U)) * variances.view(len(data.U), -1).mean(0)
+    learned = warm.noise * warm.noise.new_tensor(data.learns)
+    noise = data.noise.view(len(data.U), -1).maximum(learned.maximum(least))
+    return warm._replace(kernel=kernel, noise=noise.flatten())
 
 
 def prior_for_constant(kernel: Kernel | None, data: Observations, others_vary: bool) -> Fit:
@@ -105,7 +111,7 @@ def prior_for_constant(kernel: Kernel | None, data: Observations, others_vary: b
     It stays unsure between the runs, so that a design goes on exploring. If other outputs do
     vary, it is flat instead, or its made-up variance would take over the design.
     """
-    kernel = _default_kernel(2.5, data.U.shape[1]) if kernel is None else kernel
+    kernel = default_kernel(2.5, data.U.shape[1]) if kernel is None else kernel
     likelihood = _likelihood(kernel, data, profile=False)
     family = likelihood.family
     lengths = family.upper if others_vary else family.centre - 1
@@ -125,7 +131,7 @@ def _best_descent(
         for x in starts:
             start = likelihood(x)
             if start is not None and (best is None or start.loss < best.loss + margin):
-                end = descend(likelihood, start)
+                end = descend(likelihood, start)[0]
                 best = end if best is None or end.loss < best.loss else best
     return best
 
@@ -181,10 +187,6 @@ def _earlier_values(
     theta = family.theta_of(warm.kernel, prefix="" if plain else "base_kernel.")
     relative = warm.noise / variance / family.row_scales(theta)
     return theta, relative[data.learns].cpu().numpy(), variance
-
-
-def _default_kernel(nu: float, d: int) -> Kernel:
-    return RBFKernel(ard_num_dims=d) if nu == math.inf else MaternKernel(nu, ard_num_dims=d)
 
 
 def _checked(estimate: Estimate | None) -> Estimate:

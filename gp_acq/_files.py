@@ -1,0 +1,94 @@
+"""Versioned JSON files, replaced atomically and durably."""
+
+import json
+import os
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+
+def parse(path: Path, content: bytes, kind: str, newest: int) -> tuple[int, dict[str, Any]]:
+    """The version and the other sections of a file of this `kind`, such as "campaign"."""
+    with parsing(path, kind):
+        if not content.strip():
+            raise ValueError("it is empty")
+        document = json.loads(content, object_pairs_hook=_without_repeats)
+        if not isinstance(document, dict) or document.pop("format", None) != f"gp_acq.{kind}":
+            raise ValueError(f'it lacks "format": "gp_acq.{kind}"')
+        version = document.pop("version")
+        if type(version) is not int or version < 1:
+            raise ValueError(f"its version is {version!r}")
+    if version > newest:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than this gp_acq "
+            f"reads ({newest}). Upgrade gp_acq. The file was left as it is."
+        )
+    return version, document
+
+
+@contextmanager
+def parsing(path: Path, kind: str) -> Iterator[None]:
+    """Report whatever goes wrong in making sense of a file's content as damage to it."""
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, OverflowError, RecursionError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise ValueError(
+            f"{path} is damaged or is not {'an' if kind[0] in 'aeiou' else 'a'} {kind} file: "
+            f"{cause.rstrip('.')}. It was left as it is. Repair it, restore a copy, or choose "
+            "another path."
+        ) from None
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON. A float gets the shortest digits that read back as the same float."""
+    return json.dumps(value, allow_nan=False)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(entries := dict(pairs)) < len(pairs):
+        raise ValueError(f"a key is repeated among {[key for key, _ in pairs]}")
+    return entries
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """Leave `path` with its old content or the new, whenever the process or the power fails."""
+    draft = path.with_name(f".{path.name}.tmp")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            _sync(file.fileno())
+        with suppress(OSError):  # There is no old file, or the file system has no modes.
+            shutil.copymode(path, draft)
+        _rename(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+    # The new name is durable once its directory is. Windows and some shares cannot sync one.
+    with suppress(OSError):
+        directory = os.open(path.parent, os.O_RDONLY)
+        try:
+            _sync(directory)
+        finally:
+            os.close(directory)
+
+
+def _rename(draft: Path, path: Path) -> None:
+    for pause in (0.01, 0.03, 0.1, 0.3, 1.0, 3.0):
+        with suppress(PermissionError):  # Windows refuses while a reader has the file open.
+            return os.replace(draft, path)
+        time.sleep(pause)
+    os.replace(draft, path)
+
+
+def _sync(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":  # There, fsync stops at the drive's cache.
+        import fcntl
+
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)

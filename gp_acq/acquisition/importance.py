@@ -1,0 +1,92 @@
+"""Weights on the measure: where an error costs more, and where the model errs more."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from gp_acq._checks import as_tensor, check_choice
+from gp_acq._linalg import blocks
+from gp_acq.covariance import Snapshot
+from gp_acq.covariance.component import Component
+from gp_acq.covariance.kriging import kriging
+from gp_acq.covariance.mean import KrigingMean
+from gp_acq.integration.base import Importance
+
+_NEIGHBOURS, _LEAST = 3, 0.05
+
+
+def as_importance(importance: Any, snapshot: Snapshot, standardized: bool) -> Importance | None:
+    """The keyword as a weight for each component. `standardized` outputs are summed as they are."""
+    if callable(importance):
+        return _Given(importance, snapshot)
+    check_choice(importance, "importance, if it is no function,", (None, "slope", "error"))
+    warped = any(component.unwarp for component in snapshot.factored)
+    if importance is None or (importance == "slope" and not warped):
+        return None
+    return _InUsersUnits(standardized, importance == "error")
+
+
+@dataclass
+class _Given:
+    function: Callable[[Tensor], Any]
+    snapshot: Snapshot
+
+    def __call__(self, component: Component, Z: Tensor) -> Tensor:
+        values = as_tensor(self.function(Z.to(self.snapshot.dtype)), "importance", like=Z).detach()
+        m, shapes = self.snapshot.num_outputs, [(len(Z),), (len(Z), 1)]
+        if len(component.outputs) == 1:  # Correlated outputs share one.
+            shapes.append((len(Z), m))
+        if values.shape not in shapes or (values < 0).any():
+            raise ValueError(
+                f"importance must return numbers that are not negative, in shape {shapes[0]} or "
+                f"{shapes[-1]}, but has shape {tuple(values.shape)} and least {values.min():g}."
+            )
+        return values.reshape(len(Z), -1).expand(-1, m)[:, component.outputs.start]
+
+
+@dataclass
+class _InUsersUnits:
+    """The squared slope of the inverse outcome transform at the mean, times any local error."""
+
+    standardized: bool
+    local: bool
+    _scores: dict[KrigingMean, Tensor] = field(default_factory=dict)
+
+    def __call__(self, component: Component, Z: Tensor) -> Tensor:
+        mean = component.mean
+        if len(component.outputs) > 1 or not isinstance(mean, KrigingMean):
+            raise UnsupportedError(
+                "This importance needs an exact GP with independent outputs. Give a function."
+            )
+        weights = torch.ones_like(Z[:, 0])
+        if component.unwarp is not None:
+            values = torch.cat([mean(z) for z in blocks(Z, component.covariance.size)])[:, 0]
+            # Beyond the results the inverse can explode, on no evidence but the mean's.
+            values = values.clamp(mean.values.min(), mean.values.max())
+            with torch.enable_grad():
+                unwarped = component.unwarp(values.requires_grad_())
+                weights = torch.autograd.grad(unwarped.sum(), values)[0].square()
+            if self.standardized:
+                weights = weights / component.unwarp(mean.values).var()
+        if not self.local:
+            return weights
+        if mean not in self._scores:
+            residuals, variances = kriging(mean.covariance).held_out(mean.centred[None])
+            squares = residuals[0].square() / variances
+            self._scores[mean] = (squares / squares.mean()).nan_to_num(1.0)
+        return weights * (near_runs(mean, self._scores[mean], Z) + _LEAST)
+
+
+def near_runs(mean: KrigingMean, values: Tensor, Z: Tensor, count: int = _NEIGHBOURS) -> Tensor:
+    """At `M x d` points, the mean of the runs' `n` values over the `count` or so nearest."""
+    prior, runs, p = mean.prior, mean.covariance.design.inputs, mean.prior.rows(Z)
+    found, own = [], prior.diagonal(runs)[::p]
+    for z in blocks(prior.inputs(Z), len(runs) * p * p):
+        distances = prior.diagonal(z)[::p, None] + own - 2 * prior(z, runs)[::p, ::p]
+        reach = distances.topk(min(count, len(runs)), largest=False).values[:, -1:]
+        found.append((-distances / reach.clamp_min(1e-30)).softmax(-1) @ values)
+    return torch.cat(found)

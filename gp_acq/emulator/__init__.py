@@ -1,0 +1,1 @@
+"""Predicting in the user's terms, with error bars that have been checked."""

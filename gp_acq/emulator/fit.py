@@ -1,0 +1,182 @@
+"""Runs, hyperparameters and the calibrated posterior that follows from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from gp_acq._checks import as_points, as_results, as_tensor, working_dtype
+from gp_acq._torch import constant
+from gp_acq.covariance import Snapshot
+from gp_acq.covariance.kriging import kriging
+from gp_acq.domains import Domain
+from gp_acq.models.fit import assemble, fitting, observe, tune
+from gp_acq.models.fitting.folds import held_out_scores
+from gp_acq.models.fitting.observations import Observations
+from gp_acq.models.fitting.records import from_record, to_record
+from gp_acq.models.fitting.selection import Candidate
+
+Record = dict[str, Any]
+
+_MOST_FOLDED = 400  # With more runs the hyperparameters owe little to any one of them.
+
+
+@dataclass(frozen=True)
+class Data:
+    """Checked runs, on the domain's device and in the dtype to work in."""
+
+    X: Tensor
+    Y: Tensor
+    domain: Domain
+    noise: Tensor | None
+    dY: Tensor | None
+
+    @classmethod
+    @constant()
+    def checked(cls, X: Any, Y: Any, domain: Domain, noise: Any, dY: Any) -> Self:
+        """From what a user gave."""
+        device = X.device if isinstance(X, Tensor) else domain.bounds.device
+        like = torch.zeros(0, dtype=working_dtype(device), device=device)
+        X = as_points(X, "X", domain.dim, like=like).clone()
+        if len(X) < 2:
+            raise ValueError("An emulator needs at least 2 runs, but X has 1.")
+        Y, dY = as_results(X, Y, dY)
+        noise = None if noise is None else as_tensor(noise, "noise", like).detach().clone()
+        return cls(X, Y.clone(), domain, noise, None if dY is None else dY.clone())
+
+    @cached_property
+    def outputs(self) -> list[Observations]:
+        """Each output as its model sees it."""
+        with fitting(self.X):
+            return observe(self.X, self.Y, self.domain, self.noise, self.dY)
+
+    @cached_property
+    def varies(self) -> Tensor:
+        """For each output, whether it does by more than rounding."""
+        return self.Y.new_tensor([not data.output.is_constant() for data in self.outputs]).bool()
+
+    def stored(self) -> dict[str, Any]:
+        """The arrays as JSON data."""
+        arrays = {name: getattr(self, name) for name in ("X", "Y", "noise", "dY")}
+        return {name: None if array is None else array.tolist() for name, array in arrays.items()}
+
+
+class Fit:
+    """A model that is always built from its `records`, so that a stored one predicts the same.
+
+    Args:
+        data: The runs.
+        records: Each output's hyperparameters.
+        kernel: The user's own kernel, if the records are for that.
+        surprises: `k x m` standardized errors of predictions that were made before their runs.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        records: list[Record],
+        kernel: Kernel | None,
+        surprises: Sequence[Any] = (),
+    ) -> None:
+        self.data, self.records, self.kernel, self.surprises = data, records, kernel, surprises
+        with fitting(data.X, data.dY):
+            values = tune(
+                data.outputs, self._values(records, data, kernel), None, kernel, optimize=False
+            )
+            self.model = assemble(values, data.outputs)
+            self.snapshot = Snapshot(self.model)
+            self.parts: list[Any] = self.snapshot.factored
+
+    @classmethod
+    def tuned(
+        cls,
+        data: Data,
+        kernel: Kernel | None,
+        structure: str | None,
+        earlier: list[Record] | None = None,
+        surprises: Sequence[Any] = (),
+    ) -> Self:
+        """With hyperparameters fitted as `fit_model` does, given any `earlier` ones."""
+        with fitting(data.X, data.dY):
+            outputs = data.outputs
+            warm = [None] * len(outputs) if earlier is None else cls._values(earlier, data, kernel)
+            pairs = zip(tune(outputs, warm, structure, kernel), outputs, strict=True)
+            records = [to_record(*pair, own_kernel=kernel is not None) for pair in pairs]
+        return cls(data, records, kernel, surprises)
+
+    @staticmethod
+    def _values(records: list[Record], data: Data, kernel: Kernel | None) -> list[Any]:
+        return [from_record(*pair, kernel) for pair in zip(records, data.outputs, strict=True)]
+
+    def quantiles(self, X: Tensor, scores: Sequence[float], noise: bool) -> Tensor:
+        """The `k x n x m` results at k standard normal scores, at `n x d` points."""
+        columns = []
+        for part, scale in zip(self.parts, self.scales, strict=True):
+            mean, variance = part.mean.moments(X)
+            variance = variance + part.noise(X[:, None])[:, 0] if noise else variance
+            values = mean + X.new_tensor(scores)[:, None] * scale * variance.sqrt()
+            columns.append(part.unwarp(values) if part.unwarp else values)
+        return torch.stack(columns, -1)
+
+    def moments(self, X: Tensor, noise: bool) -> Tensor:
+        """The `2 x n x m` medians and standard deviations at `n x d` points."""
+        lower, median, upper = self.quantiles(X, (-1.0, 0.0, 1.0), noise)
+        return torch.stack([median, (upper - lower) / 2])
+
+    @constant()
+    def scores_at(self, X: Tensor, Y: Tensor) -> Tensor:
+        """The `k x m` errors at new runs, over the model's own standard deviations."""
+        columns = []
+        for part, y in zip(self.parts, Y.T, strict=True):
+            mean, variance = part.mean.moments(X)
+            std = (variance + part.noise(X[:, None])[:, 0]).sqrt()
+            if part.unwarp:  # The warp may not be defined at y, so go by the error bar on its side.
+                median = part.unwarp(mean)
+                mean, std = (
+                    median,
+                    (part.unwarp(mean + 2 * std * (1 - 2 * (y < median))) - median).abs() / 2,
+                )
+            columns.append((y - mean) / std)
+        return torch.stack(columns, -1).nan_to_num(0.0)
+
+    @cached_property
+    @constant()
+    def left_out(self) -> list[tuple[Tensor, Tensor]]:
+        """Each output's `n` leave-one-out residuals and their variances, on the model's scale."""
+        with fitting(self.data.X, self.data.dY):
+            found = (
+                kriging(part.covariance).held_out(part.mean.centred[None]) for part in self.parts
+            )
+            return [(residuals[0], variances) for residuals, variances in found]
+
+    @cached_property
+    def scales(self) -> Tensor:
+        """For each output, by how much its standard deviations have proved too small."""
+        data, scales = self.data, []
+        with fitting(data.X, data.dY):
+            values = self._values(self.records, data, self.kernel)
+            for j, (output, fitted) in enumerate(zip(data.outputs, values, strict=True)):
+                start = Candidate.of(fitted, output) if self.kernel is None else None
+                if not data.varies[j]:
+                    scores = data.X.new_zeros(1)
+                elif start is not None and 4 <= len(output.U) <= _MOST_FOLDED:
+                    scores = held_out_scores(start, output)
+                else:
+                    scores = self.left_out[j][0] / self.left_out[j][1].sqrt()
+                later = data.X.new_tensor(
+                    [0.0] if not self.surprises else [row[j] for row in self.surprises]
+                )
+                scales.append(max(1.0, _spread(scores), _spread(later)))
+        with constant():
+            return data.X.new_tensor(scales)
+
+
+def _spread(scores: Tensor) -> float:
+    """A standard deviation that holds 95% of the scores, and that no single one can blow up."""
+    sizes = scores.abs().nan_to_num(0.0)
+    capped = sizes.minimum(sizes.topk(min(2, len(sizes))).values[-1])
+    return max(float(capped.square().mean().sqrt()), float(capped.quantile(0.95)) / 1.96)

@@ -1,0 +1,198 @@
+"""The emulator that users predict with."""
+
+import math
+import os
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from botorch.models.model import Model
+from gpytorch.kernels import Kernel
+from scipy.special import ndtri
+from torch import Tensor
+
+from gp_acq._checks import as_tensor, check_choice
+from gp_acq._files import parse, parsing, replace_file, to_json
+from gp_acq._linalg import blocks
+from gp_acq._threads import threads_for
+from gp_acq._torch import constant
+from gp_acq.domains import Domain, as_domain
+from gp_acq.domains.base import stored_tensor
+from gp_acq.emulator.fit import Data, Fit
+from gp_acq.emulator.summary import describe
+
+_VERSION = 1
+
+
+class Emulator:
+    """A fast stand-in for a simulator, with error bars. Print it to read what it has learned.
+
+    Make one with `Emulator.fit`, `Emulator.load` or `campaign.emulator`. It works in float64, and
+    in the units of your inputs and results.
+
+    Example:
+        >>> X = Box([[0, 1], [1, 5]]).sample(20, seed=0).numpy()
+        >>> emulator = Emulator.fit(X, X[:, 0] / X[:, 1], [[0, 1], [1, 5]])
+        >>> mean, std = emulator.predict([[0.5, 2.0]])
+        >>> print(mean.round(2))
+        [0.25]
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        if not isinstance(fit, Fit):
+            raise TypeError("Make an emulator with Emulator.fit(X, Y, domain) or Emulator.load.")
+        self._fit = fit
+
+    @classmethod
+    def fit(
+        cls,
+        X: Any,
+        Y: Any,
+        domain: Any,
+        *,
+        structure: str | None = "auto",
+        noise: Any = None,
+        dY: Any = None,
+        kernel: Kernel | None = None,
+    ) -> Self:
+        """Learn from runs.
+
+        Args:
+            X: `n x d` inputs.
+            Y: `n` or `n x m` results.
+            domain: Where the emulator will be used: a domain, or `2 x d` bounds.
+            structure: `"auto"` learns the function's structure. `None` fits a stationary kernel.
+            noise: The noise variance of Y, as in `fit_model`. The default is to learn it.
+            dY: `n x d` or `n x m x d` gradients.
+            kernel: A GPyTorch kernel of your own, which takes the place of `structure`.
+        """
+        check_choice(structure, "structure", ("auto", None))
+        data = Data.checked(X, Y, as_domain(domain), noise, dY)
+        return cls(Fit.tuned(data, kernel, None if kernel is not None else structure))
+
+    @property
+    def domain(self) -> Domain:
+        """Where it is meant to be used."""
+        return self._fit.data.domain
+
+    @property
+    def model(self) -> Model:
+        """The BoTorch model behind it. Its own variances are not calibrated."""
+        return self._fit.model
+
+    def predict(self, X: Any, *, noise: bool = True) -> tuple[Any, Any]:
+        """The prediction and its standard deviation, each `n` for one output or `n x m`.
+
+        Under an output warp the prediction is the median, which a wide error bar cannot drag off.
+
+        Args:
+            X: `n x d` points. Arrays and lists give arrays, and tensors give tensors.
+            noise: Whether `std` is that of what a new run would return, or else leaves noise out.
+        """
+        return self._each_block(X, lambda x: self._fit.moments(x, noise))
+
+    def interval(self, X: Any, level: float = 0.95, *, noise: bool = True) -> tuple[Any, Any]:
+        """The lower and upper ends of an interval that holds the result with this chance.
+
+        They may be lopsided about the prediction. The other arguments are as in `predict`.
+        """
+        if not isinstance(level, float) or not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not be {level!r}.")
+        z = float(ndtri((1 + level) / 2))
+        return self._each_block(X, lambda x: self._fit.quantiles(x, (-z, z), noise))
+
+    @property
+    def error(self) -> float:
+        """The estimated RMSE at new runs over the standard deviation of Y, for the worst output.
+
+        It includes noise. It is 0 if no output varies.
+        """
+        return max(self._errors)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the runs and what was learned as JSON. An existing file is replaced atomically."""
+        fit = self._fit
+        document = {
+            "format": "gp_acq.emulator",
+            "version": _VERSION,
+            "domain": self.domain.stored(),
+        }
+        document |= fit.data.stored() | {"outputs": fit.records, "scales": fit.scales.tolist()}
+        document["errors"] = [error if math.isfinite(error) else None for error in self._errors]
+        replace_file(Path(path).expanduser().resolve(), (to_json(document) + "\n").encode())
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], *, domain: Any = None, kernel: Kernel | None = None
+    ) -> Self:
+        """Open a saved emulator, on the CPU. It runs no code and fits nothing.
+
+        Args:
+            path: The file.
+            domain: A `Region`, which a file cannot hold. Without it, its box stands in. A domain
+                on another device puts the emulator there.
+            kernel: The kernel of your own that it was fitted with, if any.
+        """
+        path = Path(path).expanduser()
+        document = parse(path, path.read_bytes(), "emulator", _VERSION)[1]
+        with parsing(path, "emulator"):
+            stored, own = document["domain"], "parameters" in document["outputs"][0]
+            saved = as_domain(
+                stored_tensor(stored, "bounds") if "external" in stored else Domain.restored(stored)
+            )
+        domain = saved if domain is None else as_domain(domain)
+        if domain.bounds.tolist() != saved.bounds.tolist():
+            raise ValueError(f"The domain has other bounds than that in {path}. Pass the same.")
+        if own != (kernel is not None):
+            raise ValueError(
+                f"{path} was fitted {'with' if own else 'without'} a kernel of your own, and a "
+                f"file cannot hold code. {'Pass the same as' if own else 'Leave out'} `kernel`."
+            )
+        with parsing(path, "emulator"):
+            data = Data.checked(
+                *map(document.__getitem__, "XY"), domain, document["noise"], document["dY"]
+            )
+            emulator = cls(Fit(data, document["outputs"], kernel))
+            emulator._fit.scales = as_tensor(document["scales"], "scales", data.X).view(
+                len(document["outputs"])
+            )
+            emulator._errors = [math.inf if e is None else float(e) for e in document["errors"]]
+        return emulator
+
+    def __repr__(self) -> str:
+        (n, d), m = self._fit.data.X.shape, self._fit.data.Y.shape[1]
+        return f"<Emulator: {n} runs, {d} inputs, {m} output{'s' * (m > 1)}>"
+
+    def __str__(self) -> str:
+        return describe(self._fit, self._errors)
+
+    @cached_property
+    def _errors(self) -> list[float]:
+        Y = self._fit.data.Y
+        points, weights = (part.to(Y) for part in self.domain.quadrature(2048, seed=0))
+        with threads_for(len(Y)):
+            std = self.predict(points)[1].reshape(len(points), -1)
+        relative = (weights @ std.square()).sqrt() / Y.std(0)
+        return relative.nan_to_num(torch.inf, torch.inf).where(self._fit.data.varies, 0.0).tolist()
+
+    @constant()
+    def _each_block(self, X: Any, compute: Callable[[Tensor], Tensor]) -> tuple[Any, Any]:
+        """The two `n x m` results of `compute`, in flat memory and in the kind that X is."""
+        data, d = self._fit.data, self.domain.dim
+        points = as_tensor(X, "X", like=data.X).detach()
+        if points.ndim < 2 and (d == 1 or points.numel() in (0, d)):
+            points = points.reshape(-1, d)
+        if points.ndim < 2 or points.shape[-1] != d:
+            raise ValueError(
+                f"X must have shape n x {d}, one point to a row, but has {tuple(points.shape)}."
+            )
+        rows, start = points.flatten(0, -2), 0
+        found = rows.new_empty(2, len(rows), data.Y.shape[1])
+        for block in blocks(rows, self._fit.snapshot.size + data.Y.shape[1]) if len(rows) else ():
+            found[:, start : start + len(block)] = compute(block)
+            start += len(block)
+        found = found.unflatten(1, points.shape[:-1]).squeeze(-1)
+        first, second = found.to(X.device) if isinstance(X, Tensor) else found.cpu().numpy()
+        return first, second

@@ -1,0 +1,87 @@
+"""What an emulator has learned, in plain words."""
+
+from itertools import combinations
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gp_acq._linalg import blocks
+from gp_acq._random import generator
+from gp_acq._threads import threads_for
+from gp_acq._torch import constant
+from gp_acq.emulator.fit import Fit
+
+_POINTS = 4096
+_SHOWN = 0.01  # Effects with less of the variance than this go unmentioned.
+_MOST_PAIRED, _MOST_OUTPUTS = 6, 8
+
+
+@constant()
+def describe(fit: Fit, errors: list[float]) -> str:
+    """A few lines for each output."""
+    (n, d), m = fit.data.X.shape, len(errors)
+    names = [f"input {i}" for i in range(d)]
+    lines = [f"An emulator of {m} output{'s' * (m > 1)} from {n} runs of {d} input{'s' * (d > 1)}."]
+    for j, error in enumerate(errors[:_MOST_OUTPUTS]):
+        with threads_for(n):
+            facts = _facts(fit, j, error, names) if fit.data.varies[j] else ["It is constant."]
+        lines += [f"Output {j}:"] * (m > 1) + [f"  {fact}" for fact in facts]
+    return "\n".join(lines + [f"And {m - _MOST_OUTPUTS} more outputs."] * (m > _MOST_OUTPUTS))
+
+
+def _facts(fit: Fit, j: int, error: float, names: list[str]) -> list[str]:
+    data, record, part = fit.data, fit.records[j], fit.parts[j]
+    spread = float(data.Y[:, j].std())
+    facts = [
+        f"Its error at new runs is about {error * spread:.2g}: {100 * error:.2g}% of the spread."
+    ]
+    A, B = (data.domain.sample(_POINTS, seed).to(data.X) for seed in (0, 1))
+    B = B[torch.randperm(_POINTS, generator=generator(0), device="cpu")]  # Sobol sets run in step.
+
+    def swapped(*inputs: int) -> Tensor:
+        X = A.clone()
+        X[:, inputs] = B[:, inputs]
+        return (part.unwarp or torch.clone)(
+            torch.cat([part.mean(x)[:, 0] for x in blocks(X, len(data.X))])
+        )
+
+    base, singles = swapped(), [swapped(i) for i in range(len(names))]
+    shares = [float((single - base).square().mean() / 2 / base.var()) for single in singles]
+    order = sorted((i for i, s in enumerate(shares) if s >= _SHOWN), key=lambda i: -shares[i])
+    if order:
+        listed = ", ".join(f"{names[i]} ({shares[i]:.0%})" for i in order)
+        facts.append(
+            f"Inputs that matter, with the share of the variance that each touches: {listed}."
+        )
+    if rest := [name for i, name in enumerate(names) if i not in order]:
+        facts.append(f"Inputs that touch less than {_SHOWN:.0%}: {', '.join(rest)}.")
+    pairs = [
+        f"{names[a]} with {names[b]}"
+        for a, b in combinations(order[:_MOST_PAIRED], 2)
+        if (swapped(a, b) - singles[a] - singles[b] + base).square().mean() / 4
+        >= _SHOWN * base.var()
+    ]
+    if len(order) > 1:
+        facts.append(f"Acting together: {'; '.join(pairs)}." if pairs else "Their effects add up.")
+    return facts + _structure(record, [(i, names[i]) for i in order])
+
+
+def _structure(record: dict[str, Any], inputs: list[tuple[int, str]]) -> list[str]:
+    kernel, facts = record.get("kernel", {}), []
+    strengths = kernel.get("inputs", {})
+    warped = [
+        f"{name} at its {'low' if strengths[i] > 0 else 'high'} end"
+        for i, name in (inputs if strengths else [])
+        if abs(strengths[i]) > 0.5
+    ]
+    if warped:
+        facts.append(f"Stretched, since the output changes fastest there: {', '.join(warped)}.")
+    if "warp" in record:
+        side = "large" if record["warp"][0] > 0 else "small"
+        facts.append(f"The output is warped as by a logarithm, so {side} values are less certain.")
+    if "rotation" in kernel:
+        facts.append("It varies along directions that mix the inputs.")
+    if "front" in kernel:
+        facts.append("It is modelled with a front, across which it may change steeply.")
+    return facts
