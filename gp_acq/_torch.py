@@ -39,7 +39,8 @@ def frozen_copy(module: M, dtype: torch.dtype) -> M:
 def on_device(device: torch.device) -> AbstractContextManager[Any]:
     """Make `device` the default, for dependencies that make tensors without naming one."""
     # The context slows every tensor operation, so enter it only where it changes something.
-    return nullcontext() if torch.get_default_device() == device else device
+    # In older torch, `get_default_device` overlooks such a context.
+    return nullcontext() if torch.empty(0).device == device else device
 
 
 @contextmanager
