@@ -2,8 +2,10 @@
 
 import math
 import numbers
+import re
 import warnings
 from collections.abc import Collection
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -134,6 +136,14 @@ def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
+@cache
 def working_dtype(device: torch.device) -> torch.dtype:
     """The dtype to factor in: float64, unless the device lacks it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    try:
+        torch.ones(1, dtype=torch.float64, device=device).add_(1)
+    except (TypeError, RuntimeError) as error:
+        # Another failure, such as a full memory, must not cost the digits for good.
+        if not re.search("float64|fp64|double", str(error), re.IGNORECASE):
+            raise
+        return torch.float32
+    return torch.float64

@@ -56,7 +56,8 @@ def hsgp_error_bounds(kernel: Kernel, domain: Any, m: Any, L: Any) -> KernelErro
             "The bounds are for unbatched RBF and Matérn kernels, and their products over "
             "separate inputs. For any other kernel, read HSGPIMSE.error."
         )
-    half = box.marginals.spread.to(working_dtype(box.bounds.device))
+    device = factors[0].kernel.lengthscale.device
+    half = box.marginals.spread.to(device, working_dtype(device))
     padded = half * half.new_tensor(as_paddings(L, box.dim))
     cutoff = math.pi * half.new_tensor(as_sizes(m, box.dim)) / (2 * padded)
     axes = [(factor, a) for factor in factors for a in factor.dims]
