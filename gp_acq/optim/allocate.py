@@ -123,9 +123,8 @@ def allocate(
 
     state, iterations = problem(X.new_zeros(len(first))), 0
     # The IMSE is found by subtraction. The Fisher information rests on finite differences.
-    problem = replace(
-        problem, roundoff=64 * roundoff(X.new_tensor(state.value)).item() if imse else 1e-11
-    )
+    error = 64 * roundoff(X.new_tensor(state.value if imse else 1.0)).item()
+    problem = replace(problem, roundoff=error if imse else max(error, 1e-11))
     if budget > 0:
         state, iterations = solve(
             problem,

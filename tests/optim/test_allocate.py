@@ -12,6 +12,7 @@ from gp_acq import Pool, allocate
 from gp_acq.information import FiniteElement, MonteCarlo, Saturating, SShaped
 from gp_acq.optim.precision import imse as imse_module
 from gp_acq.optim.precision import newton, search
+from gp_acq.optim.precision.problem import Problem, as_information
 from tests.optim.precision_oracle import (
     KINDS,
     NOISES,
@@ -264,3 +265,20 @@ def test_what_the_data_cannot_determine(kind):
         flat = torch.tensor([1.0, 0.0])
         with pytest.raises(ValueError, match="cannot determine all"):
             run(make_model(kind, RUNS * flat), X * flat, criterion="hyperparameters")
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("budget", [1e-3, 1.0, 1e4])
+@pytest.mark.parametrize(
+    ("w", "concave", "steep"),
+    [
+        (None, True, False),
+        (Saturating(1e-2), True, False),
+        (torch.sqrt, True, True),
+        (FiniteElement(0.49, 1), True, True),
+        (torch.square, False, False),
+    ],
+)
+def test_rounding_does_not_change_the_kind_of_information(dtype, budget, w, concave, steep):
+    problem = Problem([], torch.zeros(3, 1, dtype=dtype), as_information(w), budget, relative=True)
+    assert problem.survey() == (concave, steep)

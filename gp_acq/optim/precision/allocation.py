@@ -69,7 +69,7 @@ class Allocation:
             options = [nearest]
             if left <= _GREEDY:
                 for _ in range(left):
-                    greedy[problem.gains(unit * greedy, unit).argmax()] += 1
+                    greedy[problem.gains(unit * greedy, unit).argmax()[None]] += 1
                 options.append(greedy)
             times[runs] = unit * min(options, key=lambda counts: problem(unit * counts).value)
         rounded = torch.zeros_like(self.times)

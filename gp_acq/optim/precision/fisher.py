@@ -33,12 +33,12 @@ class Fisher(ABC):
     def _operators(self, p: Tensor) -> tuple[Operator, Operator]:
         """Products with K, E_1, …, E_p, stacked, and products with S."""
 
-    def __call__(self, p: Tensor) -> tuple[float, Tensor]:
+    def __call__(self, p: Tensor) -> tuple[Tensor, Tensor]:
         M, rates = self._information(torch.cat([self.made, p]))
         root = _inverse_root(M)
         if root is None:
-            return math.inf, torch.zeros_like(p)
-        return 2 * root.diagonal().log().sum().item(), rates(root)
+            return p.new_full((), math.inf), torch.zeros_like(p)
+        return 2 * root.diagonal().log().sum(), rates(root)
 
     def hessian(self, p: Tensor) -> Tensor:
         first, everything = len(self.made), torch.cat([self.made, p])
@@ -200,6 +200,7 @@ def _with_made(rows: Tensor, made: Tensor) -> Tensor:
 def _inverse_root(M: Tensor) -> Tensor | None:
     """L⁻¹, where M = L Lᵀ, or None if M is singular to the accuracy of its derivatives."""
     L, failed = torch.linalg.cholesky_ex(M)
-    if failed or not (L.diagonal().square() > 1e-11 * M.diagonal()).all():
+    least = max(1e-11, 16 * torch.finfo(M.dtype).eps) * M.diagonal()
+    if not ((failed == 0) & (L.diagonal().square() > least)).all():
         return None
     return torch.linalg.solve_triangular(L, torch.ones_like(M[0]).diag(), upper=False)

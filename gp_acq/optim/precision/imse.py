@@ -31,12 +31,12 @@ class SparseLoss:
     K: Tensor
     rest: float
 
-    def __call__(self, p: Tensor) -> tuple[float, Tensor]:
+    def __call__(self, p: Tensor) -> tuple[Tensor, Tensor]:
         L = self._factor(p)
         T = whiten(L, self.K.T)
         W = unwhiten(L, T).T
         G = torch.cat([_squares(H @ W) for H in blocks(self.H, 8 * len(W))])
-        return T.square().sum().item() + self.rest, G / (1 + self.remainder * p).square()
+        return T.square().sum() + self.rest, G / (1 + self.remainder * p).square()
 
     def hessian(self, p: Tensor) -> Tensor:
         L, kept = self._factor(p), 1 / (1 + self.remainder * p)
@@ -70,15 +70,16 @@ class DenseLoss:
     diagonal: Tensor
     initial: float
 
-    def __call__(self, p: Tensor) -> tuple[float, Tensor]:
+    def __call__(self, p: Tensor) -> tuple[Tensor, Tensor]:
         run, root, L, V = self._factor(p)
         T = whiten(L, self.R(run).T * root)
         G = torch.empty_like(p)
         # At a precise run the residual would cancel, and it has this closed form.
         G[run] = _squares((unwhiten(L, T) / root).T)
-        for rows in blocks((p == 0).nonzero()[:, 0], len(T)):
+        idle = (p == 0).byte().argsort(stable=True)[len(run) :]  # `nonzero` would wait for a GPU.
+        for rows in blocks(idle, len(T)):
             G[rows] = _squares(self.R(rows).addmm_(V[rows], T.T, alpha=-1))
-        return self.initial - T.square().sum().item(), G
+        return self.initial - T.square().sum(), G
 
     def hessian(self, p: Tensor) -> Tensor:
         run, root, L, V = self._factor(p)
@@ -118,7 +119,8 @@ def imse_loss(component: Component, X: Tensor, points: Tensor, weights: Tensor) 
         kept[rows] = targets(covariance.embed(X[rows]))
 
     def R(rows: Tensor) -> Tensor:
-        return kept[rows] if (rows < len(kept)).all() else targets(covariance.embed(X[rows]))
+        known = len(kept) == len(X) or (rows < len(kept)).all()
+        return kept[rows] if known else targets(covariance.embed(X[rows]))
 
     def C(rows: Tensor) -> Tensor:
         # A model with a FITC part has variance that a run shares with no other.

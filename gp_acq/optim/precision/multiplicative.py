@@ -27,6 +27,7 @@ def multiplicative(problem: Problem, times: Tensor, tol: float, max_iter: int) -
 def accelerated(problem: Problem, times: Tensor, tol: float, max_iter: int) -> tuple[State, int]:
     """The same in log τ, with Anderson's extrapolation. It suits an optimum with no zero times."""
     state, power = problem(times), 0.5
+    rtol = max(1e-13, torch.finfo(times.dtype).eps)
     history: list[Tensor] = []
     for iteration in range(max_iter):
         if state.gap <= tol or state.value == math.inf:
@@ -37,7 +38,10 @@ def accelerated(problem: Problem, times: Tensor, tol: float, max_iter: int) -> t
         if len(history) > 1:
             goals, residuals = torch.stack(history).diff(dim=0).unbind(1)
             weighted = residuals * (state.times / problem.budget + 1e-3 / len(logs))
-            mix = torch.linalg.pinv(weighted @ residuals.T, rtol=1e-13, hermitian=True)
+            # The matrix is tiny, and on a device `pinv` would wait for it and ask for float64.
+            mix = torch.linalg.pinv((weighted @ residuals.T).cpu(), rtol=rtol, hermitian=True).to(
+                logs
+            )
             goal = goal - mix @ (weighted @ (goal - logs)) @ goals
         new = _at(problem, goal)
         if new.value <= state.value + problem.roundoff:

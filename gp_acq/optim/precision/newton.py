@@ -6,6 +6,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
+from gp_acq._linalg import unwhiten, whiten
 from gp_acq.optim.precision.problem import Problem, State
 
 MAX_SUPPORT = 4096
@@ -89,29 +90,32 @@ def _minimize(H: Tensor, pull: Tensor, x: Tensor) -> Tensor:
 
 def _positive(H: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
     """H, made positive definite, and its upper Cholesky factor. The `normal` direction is free."""
-    H.diagonal().add_(1e-11)
+    eps = torch.finfo(H.dtype).eps
+    H.diagonal().add_(max(1e-11, 16 * eps))
     U, failed = torch.linalg.cholesky_ex(H, upper=True)
     if not failed:
         return H, U
     along = torch.outer(normal, normal)
     across = torch.ones_like(normal).diag() - along
     values, vectors = torch.linalg.eigh(across @ H @ across + along)
-    H = vectors * values.abs().clamp_min(1e-9 * values.abs().max()) @ vectors.T
+    H = vectors * values.abs().clamp_min(max(1e-9, 64 * eps) * values.abs().max()) @ vectors.T
     return H, torch.linalg.cholesky(H, upper=True)
 
 
 def _pivot(H: Tensor, pull: Tensor, x: Tensor, a: Tensor) -> Tensor | None:
     """Guess which y are zero, and correct all wrong guesses at once. It is fast, but can cycle."""
     free, fewest, patience = x > 0, len(x) + 1, 0
-    while patience < 3 and free.any():
-        step, rows = torch.where(free, 0.0, -x), free.nonzero()[:, 0]
+    while patience < 3 and len(rows := free.nonzero()[:, 0]):
+        step = torch.where(free, 0.0, -x)
         sides = torch.stack([pull - H @ step, a], -1)[rows]
-        u, v = torch.cholesky_solve(sides, torch.linalg.cholesky(H[rows][:, rows])).T
+        L, info = torch.linalg.cholesky_ex(H[rows][:, rows])
+        u, v = unwhiten(L, whiten(L, sides.T))
         price = (a[rows] @ u + a @ step) / (a[rows] @ v)
         step[rows] = u - price * v
         wrong = torch.where(free, x + step < 0, pull - H @ step > price * a)
-        if not (count := int(wrong.sum())):
-            return x + step
+        count, failed = torch.stack([wrong.sum(), info.long()]).tolist()
+        if failed or not count:
+            return None if failed else x + step
         free, patience, fewest = (
             free ^ wrong,
             (count >= fewest) * (patience + 1),

@@ -18,7 +18,7 @@ Information = Callable[[Tensor, Tensor], Tensor]
 class Loss(Protocol):
     """What is minimized, as a function of the precisions p of n candidates. 0 means no run."""
 
-    def __call__(self, p: Tensor) -> tuple[float, Tensor]:
+    def __call__(self, p: Tensor) -> tuple[Tensor, Tensor]:
         """The loss, and how fast it falls with each precision."""
 
     def hessian(self, p: Tensor) -> Tensor:
@@ -65,12 +65,14 @@ class Problem:
 
     def __call__(self, times: Tensor) -> State:
         w, slope, _ = self.derivatives(times)
-        value, slopes = 0.0, torch.zeros_like(times)
+        total, slopes = times.new_zeros(()), torch.zeros_like(times)
         for loss, weight, noise in self.terms:
             own, fall = loss(w / noise)
-            value, slopes = value + weight * own, slopes + weight * fall * slope / noise
-        level = (times @ slopes).item() / self.budget if self.budget else 0.0
-        gap = max(slopes.max().item() - level, 0.0) * self.budget
+            total, slopes = total + weight * own, slopes + weight * fall * slope / noise
+        # Each read makes the host wait for a GPU, so there is one.
+        value, spent, steepest = torch.stack([total, times @ slopes, slopes.max()]).tolist()
+        level = spent / self.budget if self.budget else 0.0
+        gap = max(steepest - level, 0.0) * self.budget
         if gap and self.relative:
             gap /= max(value, self.roundoff)
         return State(times, value, slopes, level, gap if value < math.inf else math.inf)
@@ -123,25 +125,35 @@ class Problem:
         if self.budget == 0:
             return True, False
         fractions = {10 ** (-i / 4) for i in range(4, 49)} | {i / 32 for i in range(1, 33)}
-        grid = [self.instant, math.sqrt(self.instant) * math.sqrt(self.budget)]
-        concave, steep, last = True, False, (start, ones * math.inf)
-        for time in grid + [self.budget * fraction for fraction in sorted(fractions)]:
+        # Even in float32, four instants are less than the least fraction.
+        grid = [self.instant, 4 * self.instant, *(self.budget * f for f in sorted(fractions))]
+        unit = 64 * torch.finfo(ones.dtype).eps
+        slack, found, last = max(1e-6, unit), [], (start, ones * math.inf)
+        for time in grid:
             w, slope, _ = self.derivatives(time * ones)
-            if not (w.isfinite() & slope.isfinite()).all():
+            noise = unit * w / time  # Where w levels off, its slope is a difference of such terms.
+            signs = [
+                ~(w.isfinite() & slope.isfinite()),
+                (slope < -noise) | (w < last[0] * (1 - slack)),
+                slope < last[1] * (1 - slack),
+                slope > last[1] + 1e-9 * last[1].abs() + noise,
+            ]
+            found.append(torch.stack(signs).any(-1))
+            last = w, slope
+        infinite, falls, flattens, steepens = torch.stack(found, -1).tolist()
+        for i, time in enumerate(grid):
+            if infinite[i]:
                 raise ValueError(f"information or its slope is not finite at time {time:g}.")
-            if (slope < 0).any() or (w < last[0] * (1 - 1e-6)).any():
+            if falls[i]:
                 raise ValueError(
                     f"information must not decrease with time, but does near {time:g}. It is the "
                     "precision of a run, not its variance."
                 )
-            if time == grid[1]:
-                steep = bool((slope < last[1] * (1 - 1e-6)).any())
-            concave, last = concave and bool((slope <= last[1] * (1 + 1e-9)).all()), (w, slope)
         if not last[0].any():
             raise ValueError(
                 "information is 0 even with the whole budget, so no run tells anything."
             )
-        return concave, steep
+        return not any(steepens), flattens[1]
 
 
 def as_information(information: Callable[..., Tensor] | None) -> Information:

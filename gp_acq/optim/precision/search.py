@@ -87,11 +87,11 @@ def _exchange(problem: Problem, state: State) -> State:
     """Move, drop or add whole runs while that helps. Small steps cannot do so."""
     for _ in range(_PASSES if state.value < math.inf else 0):
         moved = state
-        for i in state.times.nonzero()[:, 0]:
+        for i in state.times.nonzero():
             trial = problem(_reinvest(problem, moved.times, i, 1.0))
             moved = trial if trial.value < moved.value else moved
         runs = moved.times.nonzero()[:, 0]
-        shortest, longest = runs[moved.times[runs].argmin()], moved.times.argmax()
+        shortest, longest = runs[moved.times[runs].argmin()[None]], moved.times.argmax()[None]
         trials = [moved.times, _reinvest(problem, moved.times, longest, 0.5, elsewhere=True)]
         if len(runs) > 1:
             trials.append(_scaled(problem, moved.times.index_fill(0, shortest, 0.0)))
@@ -105,11 +105,14 @@ def _exchange(problem: Problem, state: State) -> State:
 def _reinvest(
     problem: Problem, times: Tensor, i: Tensor, share: float, elsewhere: bool = False
 ) -> Tensor:
-    """Give a `share` of run i's time to the candidate that gains most by it."""
+    """Give a `share` of run i's time to the candidate that gains most by it.
+
+    Indices have shape 1, since the host would wait to read one with no dimensions.
+    """
     freed, times = share * times[i], times.clone()
     times[i] -= freed
     gains = problem.gains(times, freed)
-    times[(gains * (times == 0) if elsewhere else gains).argmax()] += freed
+    times[(gains * (times == 0) if elsewhere else gains).argmax()[None]] += freed
     return times
 
 
