@@ -11,7 +11,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gp_acq._checks import as_count, as_number, as_tensor
+from gp_acq._checks import as_count, as_number, as_tensor, working_dtype
 from gp_acq.campaign.base import BaseCampaign
 from gp_acq.campaign.execution import Goal
 from gp_acq.campaign.learning import trial_model
@@ -229,7 +229,8 @@ class PrecisionCampaign(BaseCampaign):
         ).times
 
 
-def _noise(unit_noise: float, information: Any, runs: Sequence[Run]) -> Tensor:
-    X = torch.tensor([run.x for run in runs], dtype=torch.float64, device="cpu")
+def _noise(unit_noise: float, information: Any, runs: Sequence[Run], device: Any = "cpu") -> Tensor:
+    """The runs' variances, found on the `device` where `allocate` also calls `information`."""
+    X = torch.tensor([run.x for run in runs], dtype=working_dtype(device), device=device)
     variances = unit_noise / as_information(information)(X, X.new_tensor([r.time for r in runs]))
     return variances[:, None].expand(-1, len(runs[0].y or ()))
