@@ -131,14 +131,16 @@ class Problem:
         slack, found, last = max(1e-6, unit), [], (start, ones * math.inf)
         for time in grid:
             w, slope, _ = self.derivatives(time * ones)
-            noise = unit * w / time  # Where w levels off, its slope is a difference of such terms.
+            noise = w * (
+                unit / time
+            )  # Where w levels off, its slope is a difference of such terms.
             signs = [
-                ~(w.isfinite() & slope.isfinite()),
+                ~((w + slope).abs() < math.inf),
                 (slope < -noise) | (w < last[0] * (1 - slack)),
                 slope < last[1] * (1 - slack),
-                slope > last[1] + 1e-9 * last[1].abs() + noise,
+                slope - noise > last[1] * (1 + 1e-9),
             ]
-            found.append(torch.stack(signs).any(-1))
+            found.append(torch.stack(signs).view(torch.uint8).amax(-1))  # Faster than `any`.
             last = w, slope
         infinite, falls, flattens, steepens = torch.stack(found, -1).tolist()
         for i, time in enumerate(grid):
@@ -153,7 +155,7 @@ class Problem:
             raise ValueError(
                 "information is 0 even with the whole budget, so no run tells anything."
             )
-        return not any(steepens), flattens[1]
+        return not any(steepens), bool(flattens[1])
 
 
 def as_information(information: Callable[..., Tensor] | None) -> Information:
