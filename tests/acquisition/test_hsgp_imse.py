@@ -281,3 +281,18 @@ def test_the_aliasing_bound_holds_where_theorem_5_fails():
 def test_the_bounds_refuse_other_kernels():
     with pytest.raises(NotImplementedError, match="RBF and Matérn"):
         hsgp_error_bounds(make_kernel("wendland 1 4", [1.0]), box(1), 10, 2)
+
+
+@pytest.mark.parametrize("trend", [None, "linear"])
+@pytest.mark.parametrize(
+    ("name", "lengthscales", "noise"),
+    [("matern 2.5", [0.15, 0.15], 1e-10), ("matern 1.5", [0.2, 2.0], 1e-6)],
+)
+def test_roots_of_lower_rank_stay_within_rtol(name, lengthscales, noise, trend):
+    model, bounds = case(name, lengthscales, 60, noise)
+    acqf = HSGPIMSE(model, bounds, rtol=1e-3, trend=trend)
+    assert acqf._integrals[0].state.basis.ranks is not None
+    for pending in None, hypercube(3, bounds, 5):
+        acqf.set_X_pending(pending)
+        reference = dense(model, gauss_rule(bounds, [160, 160]), trend=trend, X_pending=pending)
+        assert error(acqf, reference, batches(bounds, count=256)) < 1e-3

@@ -144,6 +144,9 @@ CALLS = {
     "ExactIMSE": lambda s: score(s, ga.ExactIMSE(s.model, s.box, rtol=0.05)),
     "ExactIMSE, Normal": lambda s: score(s, ga.ExactIMSE(s.model, s.normal, rtol=0.05)),
     "HSGPIMSE": lambda s: score(s, ga.HSGPIMSE(s.model, s.box)),
+    "HSGPIMSE, lower ranks": lambda s: score(
+        s, ga.HSGPIMSE(s.fixed(s.kernel(MaternKernel, nu=1.5)), s.box, rtol=1e-3)
+    ),
     "make_criterion": lambda s: score(s, ga.make_criterion(s.model, s.box, seed=0)),
     "hsgp_error_bounds": lambda s: ga.hsgp_error_bounds(s.kernel(), s.box, 16, 2.0),
     "hsgp_error_bounds, list": lambda s: ga.hsgp_error_bounds(s.kernel(), [[0], [1]], 16, 2.0),
@@ -185,6 +188,9 @@ CALLS = {
     "fit_model, FITC": lambda s: fit(s, kernel=kernels.FITCKernel(s.kernel(), s.Z[:6]), noise=0.1),
     "GradientEnhancedGP": lambda s: imse(s, ga.GradientEnhancedGP(s.X, s.Y[:, None], s.dY)),
     "variational GP, moved": variational,
+    "fit_model, moved": lambda s: imse(
+        s, ga.fit_model(s.X.cpu(), s.Y.cpu(), s.box.bounds.cpu()).to(s.like)
+    ),
     "SORKernel": lambda s: imse(s, s.sparse(kernels.SORKernel)),
     "FITCKernel": lambda s: imse(s, s.sparse(kernels.FITCKernel)),
     "GeneralMaternKernel": lambda s: imse(

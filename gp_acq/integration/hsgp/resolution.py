@@ -15,7 +15,7 @@ from gp_acq.integration.base import Refused
 from gp_acq.integration.closed import Checked
 from gp_acq.integration.forms import Form
 from gp_acq.integration.hsgp.decay import basis_from_decay
-from gp_acq.integration.hsgp.series import Basis, series_form, series_gram
+from gp_acq.integration.hsgp.series import Basis, Trials, series_form
 from gp_acq.integration.hsgp.sines import node_count
 from gp_acq.integration.integrand import Integrand
 from gp_acq.integration.probes import FormProbes
@@ -49,7 +49,7 @@ def recheck(
     ladder = _Ladder(integrand, probes, earlier.basis, rtol)
     try:
         ladder.gram(earlier.basis, earlier.form.extended(further))
-        error = sum(ladder.errors(0, 0))
+        error = ladder.error(earlier.basis, (2, 0)) + ladder.error(ladder.basis(0, 0), (0, 2))
     except Refused:  # The form by axis has cancelled, but the Kronecker form may do.
         return None
     return ladder.checked(earlier.basis, error) if error <= rtol else None
@@ -101,6 +101,7 @@ class _Ladder:
 
     def __init__(self, integrand: Integrand, probes: FormProbes, start: Basis, rtol: float) -> None:
         self.integrand, self.probes, self.start, self.rtol = integrand, probes, start, rtol
+        self._trials = Trials(integrand, probes)
         self._grams: dict[Basis, Tensor] = {}
         self._forms: dict[Basis, Form] = {}
 
@@ -116,7 +117,7 @@ class _Ladder:
             self._grams[basis], self._forms = form.gram(probes.x, probes.a), {basis: form}
             probes.rounding(form, self._grams[basis], self.rtol / 4)
         elif basis not in self._grams:
-            self._grams[basis] = series_gram(self.integrand, basis, probes)
+            self._grams[basis] = self._trials.gram(basis)
         return self._grams[basis]
 
     def form(self, basis: Basis) -> Form:
@@ -133,23 +134,21 @@ class _Ladder:
         covered = integrand.bounds + margin * margin.new_tensor([[-1], [1]])
         return Checked(form, error, self.probes.largest(self.gram(basis)), covered, basis)
 
-    def error(self, steps: tuple[int, int], reference: tuple[int, int]) -> float:
-        """The error of the basis at one pair of steps, judged by that at another."""
-        grams = (self.gram(self.basis(*pair)) for pair in (steps, reference))
-        return _MARGIN * self.probes.distance(*grams)
-
-    def errors(self, i: int, j: int) -> tuple[float, float]:
-        """The truncation and aliasing errors at a pair of steps."""
-        return self.error((i, j), (i + 2, j)), self.error((i, j), (i, j + 2))
+    def error(self, basis: Basis, reference: tuple[int, int]) -> float:
+        """The error of a basis, judged by that at a pair of steps."""
+        better = self.gram(self.basis(*reference))  # First, as a coarser basis reuses its sums.
+        return _MARGIN * self.probes.distance(self.gram(basis), better)
 
     def climb(self, max_basis: int) -> tuple[Basis, float]:
-        """Step up until the error is within `rtol`, and then down while there is room."""
+        """Step up until the error is within `rtol`, then down in size and rank while it is."""
         i = j = 0
         while True:
             _check_size(self.integrand, self.basis(i, j), len(self.probes.anchors), max_basis)
             if self.start.by_axis:  # Cancellation would pass for an error of the series.
                 self.form(self.basis(i, j))
-            truncation, aliasing = self.errors(i, j)
+            truncation, aliasing = (
+                self.error(self.basis(i, j), better) for better in [(i + 2, j), (i, j + 2)]
+            )
             if truncation + aliasing <= self.rtol:
                 break
             if i + j >= 16:
@@ -163,11 +162,20 @@ class _Ladder:
                 i += 1 if truncation < 4 * self.rtol else 2
         reference = (i + 2, j)
         while truncation < self.rtol / 8 and self.basis(i, j).size > _SMALL:
-            coarser = self.error((i - 1, j), reference)
+            coarser = self.error(self.basis(i - 1, j), reference)
             if coarser + aliasing > self.rtol:
                 break
             i, truncation = i - 1, coarser
-        return self.basis(i, j), truncation + aliasing
+        basis = self.basis(i, j)
+        if basis.size > _SMALL and not basis.by_axis:
+            for trimmed, gram in self._trials.trimmed(basis).items():
+                self._grams[trimmed] = gram
+                error = self.error(trimmed, reference)
+                # Lower ranks get only a part of the tolerance, to leave room for pending runs.
+                if error + aliasing > self.rtol or self.error(trimmed, (i, j)) > self.rtol / 4:
+                    break
+                basis, truncation = trimmed, error
+        return basis, truncation + aliasing
 
 
 def _check_size(integrand: Integrand, basis: Basis, runs: int, max_basis: int) -> None:
