@@ -25,7 +25,8 @@ def basis_from_decay(integrand: Integrand, probes: FormProbes, rtol: float) -> B
     prior = integrand.amplitude * math.prod(profile.variance for profile in profiles)
     share = math.prod(profile.share for profile in profiles)
     # What the runs have left of that mean square, over σ².
-    left = float(probes.variance.quantile(0.75)) / prior / max(1, share * len(probes.anchors))
+    typical = float(probes.variance.cpu().quantile(0.75))  # Newer torch takes it in float64.
+    left = typical / prior / max(1, share * len(probes.anchors))
     outermost = (torch.cat([probes.anchors, integrand.bounds]) - integrand.centre).abs().amax(0)
     halves, overhangs = (
         integrand.spread.tolist(),
