@@ -14,7 +14,7 @@ demo: .venv/demo.ready
 	$(BIN)/python -m gp_acq.demo
 
 test: .venv/test.ready
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --dist loadgroup -n auto --maxprocesses 4
 
 lint: .venv/dev.ready
 	$(BIN)/ruff check .

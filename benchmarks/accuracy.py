@@ -144,9 +144,7 @@ def report(results):
     table([*header, "Over Sobol, structured", "Coverage", "sd over RMSE"], rows)
     for kind in "analytic", "simulator":
         ratios = [row[4] for case, row in zip(results, rows, strict=True) if case.kind == kind]
-        print(
-            f"Against Sobol and the stationary fit, {kind}: {floored(ratios):.2f}, worst {max(ratios):.2f}"
-        )
+        print(f"Over Sobol, stationary; {kind}: {floored(ratios):.2f}, worst {max(ratios):.2f}")
     print(f"Over Sobol, structured: {floored(row[6] for row in rows):.2f}")
     for design in "campaign", "structured":
         coverage, std, middle = (

@@ -260,14 +260,11 @@ class BaseCampaign(ABC):
                 runner.in_batches(q)
             else:
                 runner.in_parallel(q, executor)
-            reached = self._reached(target_error)
             if len(self.X) > 1:
-                before = ledger.fit
-                self._learner.current(final=not reached)
-                if ledger.fit is not before or reached:
-                    ledger.commit()
-                    report()
-        if reached or self._reached(target_error):
+                self._learner.current()
+                ledger.commit()  # Saves the last fit.
+                report()
+        if self._reached(target_error):
             return
         if goal.room([]) > 0:
             warnings.warn("The campaign ended early: its Pool has no points left.", stacklevel=3)

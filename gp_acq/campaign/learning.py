@@ -19,8 +19,7 @@ from gp_acq.emulator.fit import Data, Fit
 from gp_acq.emulator.predictor import Emulator
 from gp_acq.models.fit import fit_model
 
-# The results grow by these factors before the structure is chosen again: on the way, and at last.
-_GROWTH, _FINAL_GROWTH = 1.25, 1.04
+_GROWTH = 1.2  # The structure is chosen again once the results have grown by this factor.
 _ALWAYS_REFIT = 200  # Beyond this many results, hyperparameters wait for a twentieth more.
 
 
@@ -47,16 +46,15 @@ class Learner:
     held: Sequence[Run] = ()
     _stationary: tuple[Sequence[Run], Model] | None = None
 
-    def current(self, final: bool = False) -> Fit:
+    def current(self) -> Fit:
         """The fit to all results so far, or else the last good one."""
         done, state = self._results(), self.ledger.fit
-        n, tuned, chosen = len(done), state.get("tuned", 0), state.get("chosen", 0)
-        choose = not chosen <= n < chosen * (_FINAL_GROWTH if final else _GROWTH)
-        choose = choose and (n - tuned >= self.refit_every or n == tuned or not 0 < tuned <= n)
-        if self.fit is not None and self.held == done and not (final and choose and self.structure):
+        if self.fit is not None and self.held == done:
             return self.fit
+        n, tuned, chosen = len(done), state.get("tuned", 0), state.get("chosen", 0)
         wait = max(self.refit_every, n // 20 if n > _ALWAYS_REFIT else 0)
-        due = not 0 <= n - tuned < wait
+        due = not (state and 0 <= n - tuned < wait)
+        choose = due and not chosen <= n < chosen * _GROWTH
         for way in ["choose"] * choose + ["refit"] * (due and not choose) + ["keep"] * bool(state):
             try:
                 return self._adopt(done, way)

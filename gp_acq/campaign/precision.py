@@ -17,7 +17,7 @@ from gp_acq.campaign.execution import Goal
 from gp_acq.campaign.learning import trial_model
 from gp_acq.campaign.runs import Outcome, Run, as_array, read_outcomes
 from gp_acq.campaign.start import unused_rows
-from gp_acq.domains import among
+from gp_acq.domains import among, as_domain
 from gp_acq.optim.allocate import allocate
 from gp_acq.optim.precision.problem import as_information
 
@@ -86,7 +86,8 @@ class PrecisionCampaign(BaseCampaign):
         for name in ("init_time", "min_time"):
             if settings[name] is not None:
                 settings[name] = as_number(settings[name], name, positive=True)
-        noise = partial(_noise, settings["unit_noise"], information)
+        device = as_domain(domain).bounds.device
+        noise = partial(_noise, settings["unit_noise"], information, device=device)
         super().__init__(domain, path, settings | options, noise)
 
     @property

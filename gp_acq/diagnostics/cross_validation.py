@@ -104,9 +104,7 @@ def choose_lengthscale(
     if isinstance(trial, GradientKernel):
         trial = trial.base_kernel
     if nugget == 0 and len(distinct(X)) < len(X):
-        raise ValueError(
-            "Repeated points make every matrix singular. Remove them, or give a nugget."
-        )
+        raise ValueError("Every matrix is singular. Remove repeated points, or give a nugget.")
     parts = [part for part in trial.modules() if getattr(part, "has_lengthscale", False)]
     if len(parts) != 1:
         raise ValueError(f"One part of the kernel must have a lengthscale, but {len(parts)} do.")

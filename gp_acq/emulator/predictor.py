@@ -151,9 +151,8 @@ class Emulator:
                 f"file cannot hold code. {'Pass the same as' if own else 'Leave out'} `kernel`."
             )
         with parsing(path, "emulator"):
-            data = Data.checked(
-                *map(document.__getitem__, "XY"), domain, document["noise"], document["dY"]
-            )
+            X, Y, noise, dY = (document[name] for name in ("X", "Y", "noise", "dY"))
+            data = Data.checked(X, Y, domain, noise, dY)
             emulator = cls(Fit(data, document["outputs"], kernel))
             emulator._fit.scales = as_tensor(document["scales"], "scales", data.X).view(
                 len(document["outputs"])

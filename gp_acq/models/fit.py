@@ -82,7 +82,7 @@ def fit_model(
             warm_start, len(outputs), domain.dim, optimize and structure != "same"
         )
         warm = [
-            model and hyperparameters_of(model, data)
+            None if model is None else hyperparameters_of(model, data)
             for model, data in zip(earlier, outputs, strict=True)
         ]
         values = tune(outputs, warm, structure, kernel, optimize, restarts, seed)

@@ -97,7 +97,7 @@ class OutputWarp(OutcomeTransform):
         strength = self.strength.expand(self.bounds.shape[1:])
         return OutputWarp(strength[idcs], bounds=self.bounds[:, idcs]).train(self.training)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         for name in "strength", "bounds":  # They have no shape until they are set.
             if prefix + name in state:
                 setattr(self, name, state[prefix + name].clone())

@@ -5,7 +5,7 @@ import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from gpytorch.kernels import MaternKernel
 
-from gp_acq import ALM, Box, Campaign, Normal, Pool, Region, fill_distance
+from gp_acq import ALM, HSGPIMSE, Box, Campaign, Normal, Pool, Region, fill_distance
 from tests.campaign.simulators import BOUNDS, wave
 
 TEST = Box(BOUNDS).sample(256, seed=99)
@@ -154,8 +154,8 @@ def test_constant_results_keep_filling_the_space():
 def test_it_stops_at_the_target_error():
     campaign = Campaign(BOUNDS, seed=0)
     campaign.run(wave, 60, target_error=0.05, progress=False)
-    errors = [entry["loo_error"] for entry in campaign.history]
-    assert errors[-1] <= 0.05 < min(errors[:-1])
+    assert campaign.emulator.error <= 0.05
+    assert 10 + 8 <= len(campaign.X) < 25  # The start, and eight runs that test its predictions.
     assert rmse(campaign) < 0.05 * campaign.Y.std()
 
 
@@ -200,3 +200,57 @@ def test_by_default_runs_keep_apart_unless_there_is_no_room():
     crowded = Campaign(line, n_init=0, seed=0)
     crowded.tell(runs, runs.sin())
     assert crowded.ask(6).shape == (6, 1)
+
+
+def test_a_start_that_misses_a_peak_does_not_stop_it():
+    def peaked(X):
+        return X[:, 0] + 3 * torch.exp(-60 * (X - torch.tensor([1.9, 2.9])).square().sum(-1) / 4)
+
+    campaign = Campaign(BOUNDS, seed=3)
+    campaign.run(peaked, 70, target_error=0.03, progress=False)
+    Z = campaign.domain.sample(1024, seed=9)
+    assert (campaign.emulator.predict(Z)[0] - peaked(Z)).square().mean().sqrt() < 0.045 * peaked(
+        Z
+    ).std()
+
+
+def test_an_output_that_is_constant_but_for_rounding_does_not_keep_it_going():
+    def both(X):
+        return torch.stack([wave(X), X[:, 0].sin().square() + X[:, 0].cos().square()], -1)
+
+    campaign = Campaign(BOUNDS, seed=0)
+    campaign.run(both, 60, target_error=0.05, progress=False)
+    assert len(campaign.X) < 30
+    assert campaign.history[-1]["loo_error"] < 0.2
+
+
+@pytest.mark.parametrize("options", [{}, {"structure": None}, {"kernel": MaternKernel()}])
+def test_a_reloaded_campaign_predicts_the_same_and_goes_on_the_same(options, tmp_path):
+    def steep(X):
+        return (2 * wave(X)).exp()
+
+    whole, path = Campaign(BOUNDS, seed=0, **options), tmp_path / "c.json"
+    whole.run(steep, 19, progress=False)
+    with Campaign(BOUNDS, seed=0, path=path, **options) as first:
+        first.run(steep, 16, progress=False)
+    second, Z = Campaign.load(path, **options), first.domain.sample(9, seed=5)
+    assert all(map(torch.equal, first.emulator.predict(Z), second.emulator.predict(Z)))
+    assert torch.equal(first.model.posterior(Z).mean, second.model.posterior(Z).mean)
+    second.run(steep, 19, progress=False)
+    assert torch.equal(second.X, whole.X)
+
+
+def test_the_model_stays_stationary_beside_a_structured_emulator():
+    campaign = Campaign(BOUNDS, seed=0)
+    campaign.run(lambda X: (3 * wave(X)).exp(), 24, progress=False)
+    assert "warped" in str(campaign.emulator)
+    assert HSGPIMSE(campaign.model, BOUNDS).error < 1e-2
+
+
+def test_a_large_campaign_chooses_points_ahead_and_refits_seldom():
+    campaign = Campaign(BOUNDS, seed=0, structure=None)
+    X = campaign.domain.sample(400, seed=1)
+    campaign.tell(X, wave(X) + 0.1 * torch.randn(400))
+    campaign.run(lambda X: wave(X) + 0.1 * torch.randn(1), 409, progress=False)
+    assert [entry["n"] for entry in campaign.history] == [400, 404, 408, 409]
+    assert len(campaign.X.unique(dim=0)) > 405

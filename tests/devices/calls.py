@@ -22,6 +22,11 @@ def wave(X):
     return (4 * X).sin().sum(-1)
 
 
+def structured():
+    inner = kernels.RotatedKernel(kernels.InteractionKernel(ard_num_dims=3))
+    return kernels.FrontKernel(kernels.WarpedKernel(inner))
+
+
 class Scene:
     """Data and models on one device. `like` has that device and the dtype."""
 
@@ -216,6 +221,8 @@ CALLS = {
     "plots.leave_one_out": lambda s: list(map(drawn, plots.leave_one_out(s.model, ax=s.axes(2)))),
     "plots.variance": lambda s: drawn(plots.variance(s.model, s.box, resolution=8, ax=s.axes())),
     "problems": lambda s: [evaluate(s, getattr(problems, name)) for name in problems.__all__],
+    "structured kernels": lambda s: imse(s, s.fixed(structured().to(s.like))),
+    "Emulator": lambda s: ga.Emulator.fit(s.X, s.Y.exp(), s.box, noise=0).predict(s.Z),
     "Campaign": campaign,
     "PrecisionCampaign": lambda s: precision_campaign(s, information.Saturating()),
     "PrecisionCampaign, w(x, τ)": lambda s: precision_campaign(s, rated(s)),

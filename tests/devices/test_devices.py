@@ -17,13 +17,6 @@ from tests.devices.calls import CALLS
 
 pytestmark = pytest.mark.xdist_group("devices")
 
-FAULTS = {"PrecisionCampaign, w(x, τ)": "The campaign does not give `_noise` its device."}
-NAMES = [
-    pytest.param(
-        name, marks=pytest.mark.xfail(name in FAULTS, reason=FAULTS.get(name, ""), strict=True)
-    )
-    for name in CALLS
-]
 # About twice the counts.
 SYNCS = {"forward": 8, "select": 40, "suggest": 150, "allocate": 230, "allocate, steep": 120}
 
@@ -43,14 +36,14 @@ def values(report):
     return np.array(report["values"])
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", CALLS)
 def test_a_device_gives_the_results_of_the_cpu(reports, name):
     found, expected = values(reports["float64"][name]), values(reports["cpu"][name])
     # The arithmetic is the same, but for the order of some sums.
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10 * abs(expected).max())
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", CALLS)
 def test_a_device_needs_no_float64(reports, name):
     # Searches may end elsewhere in float32, so the values are not compared.
     assert values(reports["float32"][name]).shape == values(reports["cpu"][name]).shape

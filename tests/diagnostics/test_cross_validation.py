@@ -8,10 +8,11 @@ from botorch.models.transforms import Log
 from gpytorch.constraints import Interval
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from linear_operator.utils.warnings import NumericalWarning
 from torch.testing import assert_close
 
-from gp_acq import GradientEnhancedGP
-from gp_acq.diagnostics import choose_lengthscale, condition_number, leave_one_out
+from gp_acq import Box, GradientEnhancedGP
+from gp_acq.diagnostics import choose_lengthscale, leave_one_out
 from gp_acq.kernels import GradientKernel
 from gp_acq.problems import Franke
 from tests.covariance.test_gradient import enhanced
@@ -157,8 +158,15 @@ def test_choice_refuses_bad_input():
         choose_lengthscale(RBFKernel(), X, Y, lengthscales=[0, 1])
 
 
-def test_choice_stops_short_of_a_singular_matrix():
-    """A plane is predicted ever better as the kernel flattens."""
-    X, kernel = points(30, bounds=unit(2)), RBFKernel().double()
-    kernel.lengthscale = choose_lengthscale(kernel, X, X.sum(1))
-    assert 1e12 < condition_number(kernel, X) < 1e16
+def test_choice_goes_on_to_the_minimum_where_the_matrix_is_ill_conditioned():
+    X, Z, kernel = Box(unit(3)).sample(300, 0), Box(unit(3)).sample(500, 1), RBFKernel().double()
+
+    def error(lengthscale):
+        kernel.lengthscale = lengthscale
+        K = kernel(X).to_dense() + 1e-14 * torch.eye(300, dtype=X.dtype)
+        mean = kernel(Z, X).to_dense() @ torch.linalg.solve(K, X.sum(1).exp())
+        return (mean - Z.sum(1).exp()).norm()
+
+    with pytest.warns(NumericalWarning, match="judged with a nugget"):
+        chosen = choose_lengthscale(kernel, X, X.sum(1).exp())
+    assert error(chosen) < error(0.5) / 20  # At 0.5 the condition number reaches 1 / eps.

@@ -1,7 +1,7 @@
 """Between fitted values and BoTorch models, in both directions."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from botorch.models.gpytorch import GPyTorchModel
@@ -55,7 +55,10 @@ def hyperparameters_of(model: Any, data: Observations) -> Hyperparameters:
         "warp",
         "standardize",
     ]:
-        warp, transform = copy.deepcopy(transform["warp"]), transform["standardize"]
+        warp, transform = (
+            cast(OutputWarp, copy.deepcopy(transform["warp"])),
+            transform["standardize"],
+        )
     offset, std = (float(getattr(transform, *pair)) for pair in (("means", 0), ("stdvs", 1)))
     ratio = std / data.std
     kernel, variance = split_scale(model.covar_module)

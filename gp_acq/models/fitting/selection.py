@@ -187,7 +187,8 @@ def _with_gradients(data: Observations, restarts: int, seed: int) -> Hyperparame
     if d == 1:
         return values
     kernel = InteractionKernel(max(getattr(values.kernel, "nu", math.inf), 2.5), ard_num_dims=d)
-    rival = fit_kernel(kernel, data, values, restarts, seed)
+    warm = values._replace(noise=values.noise.view(len(data.U), -1).mean(0))
+    rival = fit_kernel(kernel, data, warm, restarts, seed)
     losses = [fit.estimate.loss - fit.likelihood.prior(fit.estimate.x)[0] for fit in (plain, rival)]
     return rival.hyperparameters() if losses[1] + d + _PART_PRICE < losses[0] else values
 

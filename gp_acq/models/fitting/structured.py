@@ -146,7 +146,9 @@ class StructuredFamily(Family):
         size, d = len(structure.values["lengths"]), data.U.shape[1]
         extent = np.append(data.extent.log().cpu().numpy(), 0.0)[:size]
         off_diagonal = 1 - np.eye(size).ravel()
-        priors = {  # The means, the standard deviations, and how far from the means it may go.
+        priors: dict[
+            str, Any
+        ] = {  # The means, the standard deviations, and how far from the means it may go.
             "lengths": (extent, 2.5, math.inf),
             "inputs": (np.zeros(d), WARP_SPREAD, 8.0),
             "rotation": (np.zeros(size * size), ROTATION_SPREAD, 20.0 * off_diagonal),
