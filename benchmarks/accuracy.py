@@ -24,6 +24,7 @@ from benchmarks.suite import HELD_OUT, TUNING
 from gp_acq import Campaign, Emulator
 
 HALVES = {"tuning": TUNING, "held-out": HELD_OUT}
+TARGETS, STOPPING_SEEDS = (0.2, 0.1, 0.05, 0.02, 0.01, 5e-3, 2e-3), 2
 FLOOR = 0.1  # A function that lies in one of the model's families must not carry a mean.
 
 
@@ -51,15 +52,15 @@ def ours(case, seed):
     found = {
         "stationary": judge(Emulator.fit(X, Y, case.box, structure=None), case),
         "structured": judge(Emulator.fit(X, Y, case.box), case),
-        "checks": [],
+        "stops": [],
     }
     campaign = Campaign(case.box, seed=seed)
-    for n in range(1, case.runs):
-        campaign.tell(X := campaign.ask(), simulate(X))
-        # Where `target_error` may stop, at every sixth run, with the estimate and the truth.
-        if n >= 2 * case.box.dim + 14 and n % 6 == 0:
-            emulator = campaign.emulator
-            found["checks"].append([emulator.error, judge(emulator, case)["seen"]])
+    # Each target that the runs can reach is taken in turn, once the one before has stopped it.
+    for target in TARGETS if seed < STOPPING_SEEDS else ():
+        campaign.run(simulate, case.runs, target_error=target, progress=False)
+        if len(campaign.X) == case.runs:
+            break
+        found["stops"].append(judge(campaign.emulator, case)["seen"] / target)
     campaign.run(simulate, case.runs, progress=False)
     return found | {"campaign": judge(campaign.emulator, case)}
 
@@ -138,8 +139,7 @@ def report(results):
         rows.append(
             [case.name, case.box.dim, case.runs, own, own / plain, spread, own / same, *bars]
         )
-        for checks, target in ((run["checks"], t) for run in runs for t in (0.1, 0.03, 0.01, 3e-3)):
-            stops += [truth / target for estimate, truth in checks if estimate <= target][:1]
+        stops += [stop for run in runs for stop in run["stops"]]
     header = ["Problem", "d", "Runs", "Error", "Over Sobol, stationary", "Its range"]
     table([*header, "Over Sobol, structured", "Coverage", "sd over RMSE"], rows)
     for kind in "analytic", "simulator":

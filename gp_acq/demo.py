@@ -5,52 +5,53 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from tqdm import tqdm
 
-from gp_acq import Box, Campaign, fit_model, plots
+from gp_acq import Box, Campaign, Emulator, plots
 from gp_acq.problems import Piston
 
-SOBOL_DESIGNS = 5
+_CURVES = ("gp_acq.Campaign", "Sobol points and a stationary GP")
 
 
-def main(sizes: Sequence[int] = range(20, 121, 10), picture: str = "output/piston.png") -> None:
-    """Grow a campaign through `sizes`, and compare it with space-filling designs of those sizes."""
+def main(
+    sizes: Sequence[int] = range(20, 101, 10), seeds: int = 5, picture: str = "output/piston.png"
+) -> None:
+    """Grow campaigns through `sizes`, and go on from the same starts with Sobol points."""
     piston = Piston()
     box = Box(piston.bounds)
     X_test = box.sample(4096, seed=1000)
     Y_test = piston(X_test)
 
-    @torch.no_grad()
-    def error(model: Any) -> float:
-        means = torch.cat([model.posterior(X).mean[:, 0] for X in X_test.split(256)])
-        return 1000 * float((means - Y_test).square().mean().sqrt())
+    def error(emulator: Emulator) -> float:
+        return 1000 * float((emulator.predict(X_test)[0] - Y_test).square().mean().sqrt())
 
     print(f"Emulating the cycle time of a piston from 7 inputs, in {sizes[-1]} runs.")
-    campaign, ours = Campaign(box, n_init=sizes[0], seed=0), []
-    for n in tqdm(range(sizes[0], sizes[-1] + 1), desc="Campaign"):
-        campaign.run(piston, n, progress=False)
-        if n in sizes:
-            ours.append(error(campaign.model))
+    errors: dict[str, Any] = {name: [[] for _ in range(seeds)] for name in _CURVES}
+    with tqdm(total=seeds * len(sizes), unit="step") as bar:
+        for seed in range(seeds):
+            campaign, X = Campaign(box, n_init=sizes[0], seed=seed), box.sample(sizes[-1], seed)
+            for n in sizes:
+                campaign.run(piston, n, progress=False)
+                stationary = Emulator.fit(X[:n], piston(X[:n]), box, structure=None)
+                for name, emulator in zip(_CURVES, (campaign.emulator, stationary), strict=True):
+                    errors[name][seed].append(error(emulator))
+                bar.update()
 
-    designs = (box.sample(sizes[-1], seed) for seed in tqdm(range(SOBOL_DESIGNS), desc="Sobol"))
-    sobol = [[error(fit_model(X[:n], piston(X[:n]), box)) for n in sizes] for X in designs]
-
-    print(f"\nRMSE on {len(X_test)} held-out points, in ms. Sobol: median of {SOBOL_DESIGNS}.\n")
+    print(f"\nRMSE on {len(X_test)} held-out points, in ms. Medians of {seeds} seeds.\n")
     print(f"{'Runs':>5} {'Campaign':>9} {'Sobol':>9} {'Ratio':>6}")
-    for n, own, *others in zip(sizes, ours, *sobol, strict=True):
-        median = statistics.median(others)
-        print(f"{n:5} {own:9.3f} {median:9.3f} {own / median:6.2f}")
+    for i, n in enumerate(sizes):
+        ours, sobol = (statistics.median(row[i] for row in errors[name]) for name in _CURVES)
+        print(f"{n:5} {ours:9.3f} {sobol:9.3f} {ours / sobol:6.2f}")
 
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
-    curves = {
-        "gp_acq.Campaign": (list(sizes), ours),
-        f"Sobol points, same fit (median and quartiles of {SOBOL_DESIGNS})": (list(sizes), sobol),
-    }
+    curves = {name: (list(sizes), rows) for name, rows in errors.items()}
     axes = plots.learning_curves(curves, ax=figure.subplots())
-    axes.set(title="Emulating a piston with 7 inputs", ylabel="Held-out RMSE of cycle time (ms)")
+    axes.set(
+        title=f"A piston with 7 inputs: medians and quartiles of {seeds} seeds",
+        ylabel="Held-out RMSE of cycle time (ms)",
+    )
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter("")

@@ -1,6 +1,7 @@
 """What `Campaign` and `PrecisionCampaign` share."""
 
 import json
+import math
 import os
 import time
 import warnings
@@ -26,7 +27,7 @@ from gp_acq.campaign.start import space_filling, unused_rows
 from gp_acq.domains import Domain, as_domain
 from gp_acq.emulator.predictor import Emulator
 
-_TESTS = 8
+_TESTS = 6  # The fewest runs that must confirm an error estimate.
 
 
 class BaseCampaign(ABC):
@@ -208,15 +209,20 @@ class BaseCampaign(ABC):
         return [tuple(x) for x in as_points(X, "X", dim, allow_empty=True).tolist()]
 
     def _reached(self, target_error: float | None) -> bool:
-        """The estimate counts only once predictions have been put to the test of new runs."""
-        if target_error is None or len(self._ledger.having("done")) < max(
-            2, self._settings["n_init"]
-        ):
+        """Whether the estimate has stayed below the target while new runs put it to the test.
+
+        The first time that it dips below is often luck.
+        """
+        ledger, n = self._ledger, len(self._ledger.having("done"))
+        if target_error is None or n < max(2, self._settings["n_init"]):
             return False
-        fit = self._learner.current()
-        if len(fit.surprises) < _TESTS or not fit.data.varies.any():
-            return False
-        return self.emulator.error <= target_error
+        below = self._learner.current().data.varies.any() and self.emulator.error <= target_error
+        target, since = ledger.fit.get("below") or (math.inf, n)
+        target, since = (
+            (target, since) if target <= target_error and since <= n else (target_error, n)
+        )
+        ledger.fit = {**ledger.fit, "below": [target, since] if below else None}
+        return bool(below) and n >= since + max(_TESTS, since // 12)
 
     def _run(
         self,

@@ -29,7 +29,8 @@ class Learner:
 
     All that it needs to go on is in the ledger's `fit`: the `outputs`' hyperparameters, the
     `surprises` of recent predictions, and the numbers of results that have been `seen`, and at
-    which hyperparameters were last `tuned` and the structure last `chosen`.
+    which hyperparameters were last `tuned` and the structure last `chosen`. `below` is
+    for `target_error`.
 
     Attributes:
         noise: Gives `fit_model`'s `noise` for a list of runs.

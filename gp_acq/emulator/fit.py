@@ -1,5 +1,6 @@
 """Runs, hyperparameters and the calibrated posterior that follows from them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,6 +24,8 @@ from gp_acq.models.fitting.selection import Candidate
 Record = dict[str, Any]
 
 _MOST_FOLDED = 400  # With more runs the hyperparameters owe little to any one of them.
+_FEWEST_SURPRISES = 4
+_LEAST_SCALE = 0.8  # The runs say little of the gaps between them.
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,7 @@ class Fit:
             mean, variance = part.mean.moments(X)
             variance = variance + part.noise(X[:, None])[:, 0] if noise else variance
             values = mean + X.new_tensor(scores)[:, None] * scale * variance.sqrt()
-            columns.append(part.unwarp(values) if part.unwarp else values)
+            columns.append(_unwarped(part, values, mean) if part.unwarp else values)
         return torch.stack(columns, -1)
 
     def moments(self, X: Tensor, noise: bool) -> Tensor:
@@ -167,12 +170,24 @@ class Fit:
                     scores = held_out_scores(start, output)
                 else:
                     scores = self.left_out[j][0] / self.left_out[j][1].sqrt()
-                later = data.X.new_tensor(
-                    [0.0] if not self.surprises else [row[j] for row in self.surprises]
-                )
-                scales.append(max(1.0, _spread(scores), _spread(later)))
+                spreads = [_spread(scores)]
+                if len(self.surprises) >= _FEWEST_SURPRISES:
+                    spreads.append(_spread(data.X.new_tensor([row[j] for row in self.surprises])))
+                scales.append(max(_LEAST_SCALE, math.hypot(*spreads) / math.sqrt(len(spreads))))
         with constant():
             return data.X.new_tensor(scales)
+
+
+def _unwarped(part: Any, values: Tensor, mean: Tensor) -> Tensor:
+    """The values in the user's units. Far from the results the warp is a guess, and goes straight.
+
+    Otherwise a wide error bar would grow exponentially.
+    """
+    least, most = part.mean.values.aminmax()
+    margin = (most - least) / 8
+    inside = values.clamp(mean.minimum(least) - margin, mean.maximum(most) + margin)
+    found, step = part.unwarp(inside), 1e-4 * margin
+    return found + (values - inside) * (part.unwarp(inside + step) - found) / step
 
 
 def _spread(scores: Tensor) -> float:

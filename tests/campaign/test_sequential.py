@@ -155,7 +155,7 @@ def test_it_stops_at_the_target_error():
     campaign = Campaign(BOUNDS, seed=0)
     campaign.run(wave, 60, target_error=0.05, progress=False)
     assert campaign.emulator.error <= 0.05
-    assert 10 + 8 <= len(campaign.X) < 25  # The start, and eight runs that test its predictions.
+    assert 10 + 6 <= len(campaign.X) < 28  # The start, and six runs that confirm the estimate.
     assert rmse(campaign) < 0.05 * campaign.Y.std()
 
 
