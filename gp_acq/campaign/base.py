@@ -233,6 +233,8 @@ class BaseCampaign(ABC):
         target_error: float | None,
         max_failures: int,
         progress: bool,
+        call: str | None,
+        timeout: float | None,
     ) -> None:
         if not callable(simulator):
             raise TypeError(f"simulator must be a function of k x d points, not {simulator!r}.")
@@ -257,7 +259,9 @@ class BaseCampaign(ABC):
             bar.set_postfix({name: value for name, value in notes.items() if value}, refresh=False)
             bar.update(min(goal.reached(), goal.total) - bar.n)
 
-        runner = Runner(simulator, ledger, next_runs, self._outcomes, report, max_failures)
+        runner = Runner(
+            simulator, ledger, next_runs, self._outcomes, report, max_failures, call, timeout
+        )
         with (
             ledger.file.reserved() if ledger.file else nullcontext(),
             goal.bar(progress) as bar,

@@ -90,6 +90,8 @@ class Runner:
     read: Callable[..., list[Outcome]]
     report: Callable[[], None]
     max_failures: int
+    call: str | None = None
+    timeout: float | None = None
     failures_in_a_row: int = 0
 
     def in_batches(self, q: int) -> None:

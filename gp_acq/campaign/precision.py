@@ -124,6 +124,8 @@ class PrecisionCampaign(BaseCampaign):
         *,
         q: int = 1,
         executor: Executor | None = None,
+        call: str | None = None,
+        timeout: float | None = None,
         target_error: float | None = None,
         max_failures: int = 10,
         progress: bool = True,
@@ -135,6 +137,10 @@ class PrecisionCampaign(BaseCampaign):
                 dict of `tell`'s `Y` and `times`.
             q: The batch size. With an executor, the number of runs under way at a time.
             executor: A `concurrent.futures.Executor` or a Dask `Client`.
+            call: How it is called: with a `k x d` `"tensor"` or `"array"`, or for one run with a
+                1-D array as `"point"` or by `"keywords"`. The default is `"keywords"` if the inputs
+                have names, and otherwise `"tensor"`.
+            timeout: The seconds after which a run counts as failed.
             target_error: Stop early at this `emulator.error`, which includes noise.
             max_failures: Raise `RuntimeError` after this many failed runs in a row.
             progress: Whether to show a progress bar.
@@ -146,7 +152,7 @@ class PrecisionCampaign(BaseCampaign):
         goal = Goal(
             self._settings["budget"], "spent", lambda: self._time_of("done", "failed"), room
         )
-        self._run(simulator, goal, q, executor, target_error, max_failures, progress)
+        self._run(simulator, goal, q, executor, target_error, max_failures, progress, call, timeout)
 
     def _time_of(self, *statuses: str) -> float:
         return math.fsum(run.time or 0 for run in self._ledger.having(*statuses))

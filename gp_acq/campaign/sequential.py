@@ -112,6 +112,8 @@ class Campaign(BaseCampaign):
         *,
         q: int = 1,
         executor: Executor | None = None,
+        call: str | None = None,
+        timeout: float | None = None,
         target_error: float | None = None,
         max_failures: int = 10,
         progress: bool = True,
@@ -124,6 +126,10 @@ class Campaign(BaseCampaign):
             n: The total number of results wanted, so the same call resumes after an interruption.
             q: The batch size. With an executor, the number of runs under way at a time.
             executor: A `concurrent.futures.Executor` or a Dask `Client`. Each task is one point.
+            call: How it is called: with a `k x d` `"tensor"` or `"array"`, or for one run with a
+                1-D array as `"point"` or by `"keywords"`. The default is `"keywords"` if the inputs
+                have names, and otherwise `"tensor"`.
+            timeout: The seconds after which a run counts as failed.
             target_error: Stop early once `emulator.error` is at most this: the RMSE at new runs,
                 over the standard deviation of `Y`. It never stops on the start alone.
             max_failures: Raise `RuntimeError` after this many failed runs in a row.
@@ -137,7 +143,7 @@ class Campaign(BaseCampaign):
             return len(self._ledger.having("done"))
 
         goal = Goal(n, "runs", count, lambda running: n - count() - len(running))
-        self._run(simulator, goal, q, executor, target_error, max_failures, progress)
+        self._run(simulator, goal, q, executor, target_error, max_failures, progress, call, timeout)
 
     def _structure(self, settings: dict[str, Any]) -> str | None:
         closed = self._options.get("integrator") in ("exact", "hsgp") or any(

@@ -33,6 +33,8 @@ class Domain(ABC):
     bounds: Tensor
     points: Tensor | None = None
     """All of its `n x d` points, if it is a finite list."""
+    names: tuple[str, ...] | None = None
+    """The names of the inputs, if they have any."""
     bounded = True
     """Whether the measure lies within the box."""
     stored_fields: ClassVar[tuple[str, ...]] = ()
@@ -107,6 +109,10 @@ class Domain(ABC):
         """Map `... x d` points of the unit cube into the box."""
         lower, upper = self._box(U)
         return torch.lerp(lower, upper, U)  # Exact at both ends, so nothing rounds to outside.
+
+    def values(self, X: Tensor) -> list[list[Any]]:
+        """`n x d` points as Python's own values: floats, and any whole numbers or labels."""
+        return X.tolist()
 
     def stored(self) -> dict[str, Any]:
         """The domain as JSON data. One that holds code is marked `external`, to be passed again."""
