@@ -17,7 +17,7 @@ from gp_acq.acquisition.imse import IMSE
 from gp_acq.acquisition.mice import MICE, MutualInformation
 from gp_acq.campaign.precision import PrecisionCampaign
 from gp_acq.campaign.sequential import Campaign
-from gp_acq.domains import Box, Normal, Pool, Region
+from gp_acq.domains import Box, Normal, Pool, Region, Space
 from gp_acq.emulator.predictor import Emulator
 from gp_acq.integration.hsgp.bounds import hsgp_error_bounds
 from gp_acq.models.fit import fit_model
@@ -51,6 +51,7 @@ __all__ = [
     "Pool",
     "PrecisionCampaign",
     "Region",
+    "Space",
     "allocate",
     "diagnostics",
     "fekete_points",

@@ -40,6 +40,22 @@ def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
     return values
 
 
+def as_array(values: Any, name: str) -> np.ndarray:
+    """Return tensors, arrays and lists of either as a float64 array. NaN is let through."""
+
+    def plain(values: Any) -> Any:
+        if isinstance(values, np.ma.MaskedArray):
+            return np.ma.filled(values.astype(float), math.nan).tolist()
+        if isinstance(values, Tensor | np.ndarray | np.generic):
+            return values.tolist()
+        return [plain(value) for value in values] if isinstance(values, list | tuple) else values
+
+    try:
+        return np.array(plain(values), dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a tensor, array or list of numbers: {error}") from None
+
+
 def as_points(
     points: Any,
     name: str,

@@ -9,7 +9,7 @@ from pathlib import Path
 import gp_acq
 
 LAYERS = [
-    {"_checks", "_files", "_linalg", "_random", "_threads", "_torch"},
+    {"_checks", "_files", "_linalg", "_random", "_tables", "_threads", "_torch"},
     {"domains", "information", "problems"},
     {"kernels"},
     {"models"},
@@ -40,7 +40,7 @@ def test_importing_needs_no_optional_package():
 def test_only_domains_ask_for_a_domains_type():
     for path in Path(gp_acq.__file__).parent.rglob("*.py"):
         asks = re.findall(
-            r"isinstance\([^)]*\b(?:Box|Normal|Region|Pool)\b", path.read_text("utf-8")
+            r"isinstance\([^)]*\b(?:Box|Normal|Region|Pool|Space)\b", path.read_text("utf-8")
         )
         assert not asks, path
 

@@ -51,6 +51,11 @@ class Criterion(AcquisitionFunction):
         posterior_transform: PosteriorTransform | None = None,
         log: bool = True,
     ) -> None:
+        if log not in (True, False):
+            raise ValueError(
+                f"log says whether to return a logarithm, and cannot be {log!r}. For an input on a "
+                "log scale, use scipy.stats.loguniform in a Space."
+            )
         self.snapshot = snapshot = Snapshot.of(model)
         super().__init__(snapshot.model)
         self._components = snapshot.components(

@@ -6,7 +6,7 @@ import os
 import time
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from typing import Any, Self
@@ -16,16 +16,19 @@ from botorch.models.model import Model
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gp_acq._checks import as_count, as_number, as_points
+from gp_acq._checks import as_array, as_count, as_number, as_points
 from gp_acq._random import resolve_seed
+from gp_acq._tables import as_columns
 from gp_acq.campaign.execution import Goal, Runner, as_executor
+from gp_acq.campaign.frame import to_frame
 from gp_acq.campaign.learning import Learner
-from gp_acq.campaign.ledger import ROUNDING
+from gp_acq.campaign.matching import ROUNDING
 from gp_acq.campaign.opening import open_ledger, read, restore
-from gp_acq.campaign.runs import Outcome, Run, Vector, as_array
+from gp_acq.campaign.runs import Outcome, Run, Vector
 from gp_acq.campaign.start import space_filling, unused_rows
-from gp_acq.domains import Domain, as_domain
+from gp_acq.domains import Domain, among, as_domain
 from gp_acq.emulator.predictor import Emulator
+from gp_acq.emulator.tables import Names, read_inputs, read_results, read_runs
 
 _TESTS = 6  # The fewest runs that must confirm an error estimate.
 
@@ -54,12 +57,16 @@ class BaseCampaign(ABC):
             as_count(settings["n_init"], "n_init", minimum=0)
         as_count(settings["refit_every"], "refit_every")
         defaults = {"seed": resolve_seed(settings["seed"]), "n_init": 2 * domain.dim + 6}
-        self._ledger, self._settings = open_ledger(path, settings, defaults, self._check)
+        self._ledger, self._settings = open_ledger(path, settings, defaults, self._try_out)
         self._learn(noise)
 
     def _learn(self, noise: Callable[[Sequence[Run]], Any]) -> None:
         kernel, every = self._settings["kernel"], self._settings["refit_every"]
-        self._learner = Learner(self._ledger, kernel, self._structure(self._settings), noise, every)
+        structure, measure = (
+            self._structure(self._settings),
+            self._settings["measure"] or self.domain,
+        )
+        self._learner = Learner(self._ledger, kernel, structure, noise, every, measure)
 
     def _structure(self, settings: dict[str, Any]) -> str | None:
         """`fit_model`'s `structure` for the model that places the runs."""
@@ -97,9 +104,9 @@ class BaseCampaign(ABC):
 
     @property
     def Y(self) -> Tensor:
-        """The `n x m` outputs, in float64."""
-        outputs = [run.y for run in self._ledger.having("done")]
-        return self._ledger.tensor(outputs).reshape(len(outputs), -1 if outputs else 1)
+        """The `n x m` outputs, in float64. With `partial`, one that is missing is NaN."""
+        done = self._ledger.having("done")
+        return self._ledger.column(done, "y").reshape(len(done), -1 if done else 1)
 
     @property
     def pending(self) -> Tensor:
@@ -129,14 +136,39 @@ class BaseCampaign(ABC):
     @property
     def emulator(self) -> Emulator:
         """The predictor from all results so far. It is the one that places the runs."""
-        self._learner.current()
-        assert self._learner.emulator is not None
-        return self._learner.emulator
+        return self._learner.emulator()
+
+    def failure_chance(self, X: Any) -> Any:
+        """The chance that a run fails at each of the `k x d` points, as learned so far.
+
+        It is the overall rate unless failures show a pattern. Tensors give tensors.
+        """
+        points = self._ledger.tensor(self._as_rows(X)).view(-1, self.domain.dim)
+        if hazard := self._learner.hazard():
+            chance = hazard.chance(points)
+        else:
+            rate = len(self.failed) / max(len(self.failed) + len(self.X), 1)
+            chance = points.new_full(points.shape[:1], rate)
+        return chance.to(X.device) if isinstance(X, Tensor) else chance.cpu().numpy()
+
+    def to_frame(self, library: str | None = None) -> Any:
+        """All runs as a table: `id`, `status`, the inputs, the outputs, and what else is known.
+
+        Args:
+            library: `"pandas"`, `"polars"`, or `"dict"` for a dict of columns. The default is the
+                first of these that is installed.
+        """
+        return to_frame(self._ledger, library)
 
     def cancel(self, X: Any) -> None:
         """Give up pending or failed runs at the `k x d` points, which may then be asked again."""
         if points := self._as_rows(X):
             self._ledger.cancel(points)
+
+    def retract(self, id: int | Iterable[int]) -> None:
+        """Take back a result, or several, by `id`. The file keeps it, marked as retracted."""
+        ids: Any = id.tolist() if hasattr(id, "tolist") else id
+        self._ledger.retract(list(ids) if isinstance(ids, Iterable) else [ids])
 
     def close(self) -> None:
         """Let another process write the file. All is saved already; a `with` block calls this."""
@@ -153,6 +185,11 @@ class BaseCampaign(ABC):
         counts = (f"{len(self._ledger.having(s))} {s}" for s in ("done", "pending", "failed"))
         return f"<{self._kind}: {', '.join(counts)}>"
 
+    def _try_out(self, settings: dict[str, Any]) -> None:
+        for domain in (settings["domain"], settings["measure"] or settings["domain"]):
+            domain.quadrature(512, seed=0)  # A Region may be too hard to hit.
+        self._check(settings)
+
     @abstractmethod
     def _check(self, settings: dict[str, Any]) -> None:
         """Refuse now the settings that would fail only after the first runs were paid for."""
@@ -168,6 +205,20 @@ class BaseCampaign(ABC):
     def _taken(self) -> Tensor:
         return self._ledger.points(self._ledger.having("done", "pending", "failed"))
 
+    def _places(self, q: int) -> tuple[Domain, Domain | None]:
+        """The domain for `q` new runs, and the measure, without what is known to fail."""
+        domain, measure = self.domain, self._settings["measure"]
+        if (hazard := self._learner.hazard()) is None or not hazard.patterned:
+            return domain, measure
+        safe = hazard.safe(domain)
+        left = safe.sample(64, seed=0) if safe.points is None else safe.points
+        room = (safe.contains(left) & ~among(left, self._taken())).sum() >= min(q, 64)
+        return safe if room else domain, hazard.working(measure or domain)
+
+    def _records(self, X: Tensor) -> list[dict[str, Any]]:
+        names = self._ledger.names.of_inputs(self.domain)
+        return [dict(zip(names, row, strict=True)) for row in self.domain.values(X)]
+
     def _ask(self, q: int) -> list[Run]:
         ledger, settings = self._ledger, self._settings
         if ledger.file is not None:
@@ -175,10 +226,15 @@ class BaseCampaign(ABC):
         done, n_init = ledger.having("done"), settings["n_init"]
         n_start = min(q, max(0, n_init - len(done) - len(ledger.having("pending"))))
         # A model of a few results, or of equal ones, knows no better than a space-filling design.
-        if len(done) < n_init / 2 or len({run.y for run in done}) < 2:
+        scarce = any(
+            sum(v is not None for v in y) < 2
+            for y in zip(*(run.y or () for run in done), strict=True)
+        )
+        if len(done) < n_init / 2 or len({run.y for run in done}) < 2 or scarce:
             n_start = q
         began, fits = time.perf_counter(), len(ledger.history)
-        start = space_filling(self.domain, n_start, self._taken(), n_init, settings["seed"])
+        domain = self._places(q)[0] if n_start else self.domain
+        start = space_filling(domain, n_start, self._taken(), n_init, settings["seed"])
         seed = np.random.default_rng([settings["seed"], len(ledger.runs)]).integers(2**31)
         X, times = self._choose(q, start, int(seed))
         if ledger.history:
@@ -187,26 +243,60 @@ class BaseCampaign(ABC):
             last["ask_seconds"] = round(last["ask_seconds"] + time.perf_counter() - began, 6)
         return ledger.ask(X, times)
 
-    def _tell(self, X: Any, **results: Any) -> None:
+    def _tell(self, X: Any, Y: Any, replicate: bool, **more: Any) -> None:
+        ledger, tabled = self._ledger, as_columns(X, "X") is not None
+        X, results, names = read_runs(X, Y, self.domain, ledger.names, ledger.num_outputs, **more)
         points = self._as_rows(X)
         if not points and as_array(results["Y"], "Y").size == 0:
             return
-        outcomes = self._outcomes(len(points), **results)
-        unit = self.domain.to_unit(self._ledger.tensor(points))
-        if outside := int(((unit - 0.5).abs() > 0.5 + ROUNDING).any(1).sum()):
+        outcomes = self._checked(len(points), results, names)
+        given = ledger.tensor(points)
+        valid = given if self.domain.points is not None else self.domain.snap(given)
+        unit, valid = self.domain.to_unit(given), self.domain.to_unit(valid).clamp(0, 1)
+        if outside := int(((unit - valid).abs() > ROUNDING).any(1).sum()):
             warnings.warn(
-                f"{outside} of these points lie outside the domain's bounds. They are used, but "
-                "check their units and the order of their inputs.",
+                f"{outside} of these points lie outside the domain's bounds or constraints. They "
+                "are used, but check their units and the order of their inputs.",
                 stacklevel=3,
             )
-        self._ledger.tell(points, outcomes, timed="times" in results)
+        if tabled and (
+            blank := [row for row, outcome in enumerate(outcomes) if "y" not in outcome]
+        ):
+            warnings.warn(
+                f"{len(blank)} of these rows have no result, and are recorded as failed. Leave "
+                "out those that are not yet run. A result that is told later replaces the failure.",
+                stacklevel=3,
+            )
+        ledger.tell(points, outcomes, names, "times" in results, replicate)
+
+    def _returned(self, k: int, **results: Any) -> list[Outcome]:
+        """The outcomes of `k` runs from what the simulator gave."""
+        ledger = self._ledger
+        results, names = read_results(results, ledger.names, ledger.num_outputs)
+        outcomes = self._checked(k, results, names)
+        ledger.names = names
+        return outcomes
+
+    def _checked(self, k: int, results: dict[str, Any], names: Names) -> list[Outcome]:
+        outcomes = self._outcomes(k, **results)
+        rows = [outcome["y"] for outcome in outcomes if "y" in outcome]
+        if names.outputs and rows and len(rows[0]) != len(names.outputs):
+            raise ValueError(f"The outputs are {names.outputs}, but Y has {len(rows[0])}.")
+        if not self._ledger.partial and any(None in y for y in rows):
+            warnings.warn(
+                "Some runs lack one output and have another. They count as failed, and what they "
+                "have is kept in `runs`. To use it, give a Campaign or its load() partial=True.",
+                stacklevel=4,
+            )
+        return outcomes
 
     def _as_rows(self, X: Any) -> list[Vector]:
-        """`k x d` points, one point, or in 1-D a list of numbers."""
-        X, dim = as_array(X, "X"), self.domain.dim
+        """`k x d` points, a table of them, one point, or in 1-D a list of numbers."""
+        X, dim = as_array(read_inputs(X, self.domain, self._ledger.names), "X"), self.domain.dim
         if X.ndim < 2 and (dim == 1 or X.size in (0, dim)):
             X = X.reshape(-1, dim)
-        return [tuple(x) for x in as_points(X, "X", dim, allow_empty=True).tolist()]
+        self.domain.check(X := as_points(X, "X", dim, allow_empty=True))
+        return [tuple(x) for x in X.tolist()]
 
     def _reached(self, target_error: float | None) -> bool:
         """Whether the estimate has stayed below the target while new runs put it to the test.
@@ -260,7 +350,7 @@ class BaseCampaign(ABC):
             bar.update(min(goal.reached(), goal.total) - bar.n)
 
         runner = Runner(
-            simulator, ledger, next_runs, self._outcomes, report, max_failures, call, timeout
+            simulator, ledger, next_runs, self._returned, report, max_failures, call, timeout
         )
         with (
             ledger.file.reserved() if ledger.file else nullcontext(),

@@ -15,9 +15,11 @@ from gp_acq._checks import working_dtype
 from gp_acq._random import sobol
 from gp_acq.campaign.ledger import Ledger
 from gp_acq.campaign.runs import Run
-from gp_acq.emulator.fit import Data, Fit
+from gp_acq.domains import Domain
+from gp_acq.emulator.failures import Hazard
+from gp_acq.emulator.fit import Data, Fit, with_nulls
 from gp_acq.emulator.predictor import Emulator
-from gp_acq.models.fit import fit_model
+from gp_acq.models.fit import assemble, fit_model, fitting, tune
 
 _GROWTH = 1.2  # The structure is chosen again once the results have grown by this factor.
 _ALWAYS_REFIT = 200  # Beyond this many results, hyperparameters wait for a twentieth more.
@@ -34,6 +36,7 @@ class Learner:
 
     Attributes:
         noise: Gives `fit_model`'s `noise` for a list of runs.
+        measure: Where the error is measured.
         held: The runs that `fit` holds.
     """
 
@@ -42,10 +45,12 @@ class Learner:
     structure: str | None
     noise: Callable[[Sequence[Run]], Any]
     refit_every: int
+    measure: Domain
     fit: Fit | None = None
-    emulator: Emulator | None = None
     held: Sequence[Run] = ()
     _stationary: tuple[Sequence[Run], Model] | None = None
+    _hazard: tuple[Any, Hazard | None] = (None, None)
+    _emulator: tuple[Any, Emulator] | None = None
 
     def current(self) -> Fit:
         """The fit to all results so far, or else the last good one."""
@@ -79,20 +84,41 @@ class Learner:
         done = self._results()
         if self._stationary is None or self._stationary[0] != done:
             data = self._data(done)
-            self._stationary = (
-                done,
-                fit_model(data.X, data.Y, data.domain, noise=data.noise, dY=data.dY),
-            )
+            with fitting(data.X, data.dY):
+                values = tune(data.outputs, [None] * len(data.outputs), None, None)
+                self._stationary = done, assemble(values, data.outputs)
         return self._stationary[1]
 
-    def unseen(self) -> list[Run]:
-        """The runs that `fit` lacks, but that the choice of new ones must allow for.
+    def emulator(self) -> Emulator:
+        """The current fit, with its error measured where the simulator works."""
+        basis = fit, hazard = self.current(), self.hazard()
+        if self._emulator is None or self._emulator[0] != basis:
+            self._emulator = (
+                basis,
+                Emulator(fit, hazard.working(self.measure) if hazard else self.measure),
+            )
+        return self._emulator[1]
 
-        Failed runs are among them, or the variance that is left there would draw runs back.
+    def hazard(self) -> Hazard | None:
+        """The chance of failure, once there are enough failures to go by."""
+        ledger = self.ledger
+        worked, failed = ledger.having("done"), ledger.having("failed")
+        n = len(worked)
+        basis = failed, n if n <= _ALWAYS_REFIT else -int(20 * math.log(n))
+        if basis != self._hazard[0]:
+            points = (ledger.tensor([run.x for run in runs]) for runs in (worked, failed))
+            self._hazard = basis, Hazard.learned(next(points), next(points), ledger.domain)
+        return self._hazard[1]
+
+    def unseen(self) -> list[Run]:
+        """The runs that `fit` lacks in whole or in part, but that new ones must allow for.
+
+        Until more is known of failures they count too, or their variance would draw runs back.
         """
-        return self.ledger.having("done")[len(self.held) :] + self.ledger.having(
-            "pending", "failed"
-        )
+        done = self.ledger.having("done")
+        incomplete = [run for run in done[: len(self.held)] if run.incomplete]
+        others = ["pending"] if self.hazard() else ["pending", "failed"]
+        return incomplete + done[len(self.held) :] + self.ledger.having(*others)
 
     def _results(self) -> list[Run]:
         if len(done := self.ledger.having("done")) < 2:
@@ -103,10 +129,10 @@ class Learner:
         return done
 
     def _data(self, done: Sequence[Run]) -> Data:
-        tensor = self.ledger.tensor
-        X, Y = tensor([run.x for run in done]), tensor([run.y for run in done])
-        dY = tensor([run.dy for run in done]) if done[0].dy else None
-        return Data.checked(X, Y, self.ledger.domain, self.noise(done), dY)
+        ledger = self.ledger
+        X, Y = ledger.tensor([run.x for run in done]), ledger.column(done, "y")
+        dY = ledger.column(done, "dy") if done[0].dy else None
+        return Data.checked(X, Y, ledger.domain, self.noise(done), dY, ledger.names, ledger.partial)
 
     def _adopt(self, done: list[Run], way: str) -> Fit:
         start, state, n = time.perf_counter(), dict(self.ledger.fit), len(done)
@@ -130,7 +156,7 @@ class Learner:
                 }
             )
         self.ledger.fit = state | {"seen": n, "surprises": surprises, "outputs": fit.records}
-        self.fit, self.emulator, self.held = fit, Emulator(fit), done
+        self.fit, self.held = fit, done
         return fit
 
     def _surprises(self, done: list[Run], data: Data) -> list[Any]:
@@ -145,26 +171,29 @@ class Learner:
             if _beyond_warps(state["outputs"], earlier):
                 return known
             old = Fit(earlier, state["outputs"], self.kernel)
-        scores = old.scores_at(data.X[seen:], data.Y[seen:]).clamp(-1e6, 1e6).tolist()
+        scores = with_nulls(old.scores_at(data.X[seen:], data.Y[seen:]).clamp(-1e6, 1e6))
         return [*known, *scores][-min(max(len(done) // 4, 8), 100) :]
 
 
 def _beyond_warps(records: Any, data: Data) -> bool:
     """Whether some result lies outside the range that its output's warp was fitted to."""
-    ranges = zip(records, *(end.tolist() for end in data.Y.aminmax(dim=0)), strict=True)
     return any(
-        "warp" in r and not r["warp"][1] <= low <= high <= r["warp"][2] for r, low, high in ranges
+        "warp" in r
+        and not r["warp"][1] <= seen.output.Y.min() <= seen.output.Y.max() <= r["warp"][2]
+        for r, seen in zip(records, data.outputs, strict=True)
     )
 
 
 def _left_out_error(fit: Fit) -> float | None:
     """The leave-one-out RMSE over the spread of Y, for the worst output that varies."""
-    columns = []
+    errors = []
     for part, (residuals, _) in zip(fit.parts, fit.left_out, strict=True):
         unwarp = part.unwarp or torch.clone
-        columns.append(unwarp(part.mean.values) - unwarp(part.mean.values - residuals))
-    relative = (torch.stack(columns, -1) / fit.data.Y.std(0))[:, fit.data.varies]
-    error = float(relative.square().mean(0).sqrt().max()) if relative.numel() else math.nan
+        errors.append(
+            (unwarp(part.mean.values) - unwarp(part.mean.values - residuals)).square().mean()
+        )
+    relative = (torch.stack(errors).sqrt() / fit.data.spread)[fit.data.varies]
+    error = float(relative.max()) if relative.numel() else math.nan
     return error if math.isfinite(error) else None
 
 
@@ -175,4 +204,7 @@ def trial_model(settings: dict[str, Any]) -> Model:
     U = sobol(4, domain.dim, seed=0, like=bounds)
     weights = getattr(settings.get("posterior_transform"), "weights", [1.0])
     Y = U.sum(1, keepdim=True).expand(-1, len(weights))
-    return fit_model(domain.from_unit(U), Y, domain, kernel=settings["kernel"], noise=1e-2)
+    X = domain.from_unit(U)
+    return fit_model(
+        domain.snap(X) if domain.categories else X, Y, domain, kernel=settings["kernel"], noise=1e-2
+    )

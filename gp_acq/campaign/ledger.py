@@ -1,5 +1,6 @@
 """The record of a campaign's runs. Each change is saved before it takes effect, or not at all."""
 
+import math
 import threading
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,27 +9,27 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from gp_acq._checks import working_dtype
 from gp_acq._files import to_json
+from gp_acq.campaign.matching import match, same, stranded_by_rounding
 from gp_acq.campaign.runs import Outcome, Run, Vector, check_alike
 from gp_acq.campaign.storage import CampaignFile
 from gp_acq.domains import Domain
-
-ROUNDING = 0.01
-"""Points count as one if no input differs by more than this share of its range."""
+from gp_acq.emulator.tables import Names
 
 # Results may be told from several threads. One mutex for all ledgers leaves them picklable.
 _changing = threading.RLock()
 
 
 class Ledger:
-    """Runs in the order of their last change, the history of the fits, and the last fit."""
+    """Runs in the order of their last change, their names, the fits' history and the last fit."""
 
     fit: Mapping[str, Any] = {}
+    names = Names()
+    partial = False
 
     def __init__(
         self,
@@ -38,9 +39,11 @@ class Ledger:
         runs: Iterable[Run] = (),
         history: Iterable[dict[str, Any]] = (),
         fit: Mapping[str, Any] | None = None,
+        names: Names | None = None,
     ) -> None:
-        self.domain, self.file, self.fit = domain, file, fit or {}
-        self.runs = {run.id: run for run in runs}
+        self.domain, self.file, self.fit, self.names = domain, file, fit or {}, names or Names()
+        self.partial = bool(settings.get("partial"))
+        self.runs = {run.id: run.counted(self.partial) for run in runs}
         self.history = list(history)
         self._settings = to_json(settings)
         self._noiseless = settings.get("noise") == 0
@@ -48,6 +51,17 @@ class Ledger:
     def having(self, *statuses: str) -> list[Run]:
         """The runs with one of these statuses."""
         return [run for run in self.runs.values() if run.status in statuses]
+
+    @property
+    def num_outputs(self) -> int | None:
+        """m, once a run has shown it."""
+        results = (run.y for run in self.runs.values() if run.y and run.status != "retracted")
+        return len(next(results, self.names.outputs or ())) or None
+
+    def column(self, runs: Sequence[Run], name: str) -> Tensor:
+        """The runs' `y`, `yvar` or `dy`, with NaN for an output that has no value."""
+        gap = (math.nan,) * self.domain.dim if name == "dy" else math.nan
+        return self.tensor([[gap if v is None else v for v in getattr(run, name)] for run in runs])
 
     def tensor(self, values: Any) -> Tensor:
         """Numbers on the domain's device, in float64: an emulator needs it to interpolate."""
@@ -61,36 +75,34 @@ class Ledger:
 
     def distances(self, points: Any, runs: Sequence[Run]) -> np.ndarray:
         """`k x len(runs)` largest differences in one input, as shares of that input's range."""
-        lower, upper = np.array(self.domain.bounds.tolist())
-        scale = np.where(upper > lower, upper - lower, np.maximum(abs(upper), 1.0))
-        others = np.reshape([run.x for run in runs], (len(runs), len(scale)))
-        return cdist(np.reshape(points, (-1, len(scale))) / scale, others / scale, "chebyshev")
+        return cdist(self._scaled(points), self._scaled([run.x for run in runs]), "chebyshev")
 
-    def commit(self, changed: Sequence[Run] = ()) -> None:
+    def commit(self, changed: Sequence[Run] = (), names: Names | None = None) -> None:
         """Add or replace runs."""
         with _changing:
             runs = dict(self.runs)
             for run in changed:
                 runs.pop(run.id, None)
-                runs[run.id] = run
+                runs[run.id] = run.counted(self.partial)
             try:
-                self._adopt(runs)
+                self._adopt(runs, names or self.names)
             except KeyboardInterrupt:  # Finish, or the file could hold a result that we lack.
-                self._adopt(runs)
+                self._adopt(runs, names or self.names)
                 raise
 
     def check(self, results: Sequence[Run]) -> None:
         """Refuse results that would make every later fit fail."""
-        done = self.having("done")
-        check_alike([*done[:1], *results])
+        changed = {run.id for run in results}
+        known = [run for run in self.runs.values() if run.y and run.status != "retracted"]
+        check_alike([*known[:1], *results])
         exact: dict[Vector, Run] = {}
-        for run in (*done, *results):
-            if run.y and (self._noiseless or 0 in (run.yvar or ())):
+        for run in (*(run for run in known if run.id not in changed), *results):
+            if run.y and not run.incomplete and (self._noiseless or 0 in (run.yvar or ())):
                 first = exact.setdefault(run.x, run)
                 if (first.y, first.dy) != (run.y, run.dy):
                     raise ValueError(
                         f"The noise is given as 0, but {list(run.x)} would have two results: "
-                        f"{first.y} and {run.y}. Leave one out, or let the noise be learned."
+                        f"{first.y} and {run.y}. Retract one, or let the noise be learned."
                     )
 
     def ask(self, X: Tensor, times: Sequence[float] | None = None) -> list[Run]:
@@ -104,17 +116,24 @@ class Ledger:
             self.commit(runs)
         return runs
 
-    def tell(self, points: list[Vector], outcomes: list[Outcome], timed: bool = False) -> None:
+    def tell(
+        self,
+        points: list[Vector],
+        outcomes: list[Outcome],
+        names: Names,
+        timed: bool = False,
+        replicate: bool = False,
+    ) -> None:
         """Record outcomes under the runs that were asked at these points, or else as new runs."""
         with _changing:
-            matches, repeats = self._match(points, outcomes)
+            matches, repeats = match(self, points, outcomes, replicate)
             results, new_id = [], self._next_id()
             for row, (x, outcome) in enumerate(zip(points, outcomes, strict=True)):
                 if row in repeats:
                     continue
                 if (run := matches.get(row)) is None:
                     run, new_id = Run(new_id, "pending", x), new_id + 1
-                elif x != run.x and self.domain.points is None:
+                elif not same(x, run.x) and self.domain.points is None:
                     run = replace(run, x=x, asked=run.asked or run.x)
                 results.append(replace(run, **{"error": None, **outcome}))
             if timed and any(run.time is None for run in results):
@@ -123,15 +142,23 @@ class Ledger:
             if repeats:
                 warnings.warn(
                     f"{len(repeats)} of these results were told before, with the same inputs and "
-                    "outputs, and are not added again.",
+                    "outputs, and are not added again. If they are new runs, pass replicate=True.",
                     stacklevel=4,
                 )
-            self.commit(results)
+            unasked = [run.x for run in results if run.id not in self.runs]
+            if stranded := stranded_by_rounding(self, unasked, matches.values()):
+                warnings.warn(
+                    f"{stranded} of these points look like pending ones with an input rounded to a "
+                    "whole number. They are recorded as new runs, and those stay pending. Cancel "
+                    "them, or make that input a range in a Space.",
+                    stacklevel=4,
+                )
+            self.commit(results, names)
 
     def cancel(self, points: list[Vector]) -> None:
         """Give up the pending or failed runs at these points."""
         with _changing:
-            matches, _ = self._match(points, [{}] * len(points))
+            matches, _ = match(self, points, [{}] * len(points))
             if missing := [x for row, x in enumerate(points) if row not in matches]:
                 raise ValueError(
                     f"No pending or failed run is at {list(missing[0])}, so nothing was "
@@ -139,47 +166,43 @@ class Ledger:
                 )
             self.commit([replace(run, status="cancelled") for run in matches.values()])
 
-    def _adopt(self, runs: dict[int, Run]) -> None:
+    def retract(self, ids: Sequence[Any]) -> None:
+        """Take back results or failures, and forget the fit that they had a part in."""
+        with _changing:
+            for id in ids:
+                if id not in self.runs or self.runs[id].status not in ("done", "failed"):
+                    found = f"is {self.runs[id].status}" if id in self.runs else "does not exist"
+                    raise ValueError(
+                        f"Run {id!r} {found}, so nothing was retracted. Pass the `id` of a run "
+                        "that is done or failed, from `runs` or `to_frame()`."
+                    )
+            runs = [self.runs[id] for id in dict.fromkeys(ids)]
+            left = len(self.having("done")) - sum(run.status == "done" for run in runs)
+            before = self.fit, self.history
+            self.fit, self.history = {}, [fit for fit in self.history if fit["n"] <= left]
+            try:
+                status = {run.id: "retracted" if run.y else "cancelled" for run in runs}
+                self.commit([replace(run, status=status[run.id]) for run in runs])
+            except Exception:
+                self.fit, self.history = before
+                raise
+
+    def _adopt(self, runs: dict[int, Run], names: Names) -> None:
         if self.file is not None:
-            lines = (run.line for run in runs.values())
-            self.file.write(self._settings, lines, map(to_json, self.history), to_json(self.fit))
-        self.runs = runs
+            self.file.write(
+                settings=self._settings,
+                names=to_json(names._asdict()),
+                runs=(run.line for run in runs.values()),
+                history=map(to_json, self.history),
+                fit=to_json(self.fit),
+            )
+        self.runs, self.names = runs, names
 
-    def _match(
-        self, points: list[Vector], outcomes: list[Outcome]
-    ) -> tuple[dict[int, Run], set[int]]:
-        """The open run that each row answers, and the rows that repeat a recorded result."""
-        matches: dict[int, Run] = {}
-        repeats: set[int] = set()
-
-        def pair(status: str, reach: Any) -> dict[int, Run]:
-            rows = [row for row in range(len(points)) if row not in matches and row not in repeats]
-            taken = {run.id for run in matches.values()}
-            runs = [run for run in self.having(status) if run.id not in taken]
-            distance = self.distances([points[row] for row in rows], runs)
-            near = distance <= reach[rows, None]
-            if status == "done":
-                for i, j in zip(*near.nonzero(), strict=True):
-                    near[i, j] = _repeats(outcomes[rows[i]], runs[j])
-            # Squares favour two small shifts over a swap, which in 1-D has the same total length.
-            pairs = zip(*linear_sum_assignment(np.where(near, distance**2, 1.0)), strict=True)
-            return {rows[i]: runs[j] for i, j in pairs if near[i, j]}
-
-        exact, rounded = np.zeros(len(points)), np.full(len(points), ROUNDING)
-        on_pool = self.domain.points is not None
-        if on_pool:  # A row of the pool is itself, and not a rounding of its neighbour.
-            X = torch.tensor(points, dtype=torch.float64, device="cpu")
-            rounded[self.domain.contains(X).numpy()] = np.finfo(np.float32).eps
-        matches |= pair("pending", exact)
-        repeats |= pair("done", rounded if on_pool else exact).keys()
-        matches |= pair("failed", exact)
-        matches |= pair("pending", rounded)
-        matches |= pair("failed", rounded)
-        return matches, repeats
+    def _scaled(self, points: Any) -> np.ndarray:
+        X = torch.tensor(points, dtype=torch.float64, device="cpu").view(-1, self.domain.dim)
+        lower, upper = self.domain.bounds.cpu().to(X)
+        U = self.domain.to_unit(X) / upper.abs().clamp_min(1).where(upper == lower, 1.0)
+        return self.domain.features(U).numpy()
 
     def _next_id(self) -> int:
         return max(self.runs, default=-1) + 1
-
-
-def _repeats(outcome: Outcome, run: Run) -> bool:
-    return "y" in outcome and all(getattr(run, name) == value for name, value in outcome.items())

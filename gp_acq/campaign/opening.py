@@ -10,9 +10,10 @@ from gp_acq.campaign.settings import conflicts, decode, encode, is_external
 from gp_acq.campaign.storage import CampaignFile
 from gp_acq.domains import Region, as_domain
 from gp_acq.domains.base import stored_tensor
+from gp_acq.emulator.tables import Names
 
 _HISTORY = ("n", "loo_error", "fit_seconds", "ask_seconds", "run_seconds")
-_OF_THE_FIT = ("structure", "kernel", "noise", "criterion", "integrator")
+_OF_THE_FIT = ("structure", "kernel", "noise", "criterion", "integrator", "partial")
 
 
 class Stored(NamedTuple):
@@ -23,6 +24,7 @@ class Stored(NamedTuple):
     runs: list[Run]
     history: list[dict[str, Any]]
     fit: dict[str, Any]
+    names: Names
 
 
 def read(path: str | os.PathLike[str], kind: str) -> Stored:
@@ -33,10 +35,13 @@ def read(path: str | os.PathLike[str], kind: str) -> Stored:
     with file.parsing():
         domain, timed = settings["domain"], settings["kind"] == "PrecisionCampaign"
         bounds = stored_tensor(domain, "bounds") if is_external(domain) else decode(domain)
-        runs = [parse_run(entry, as_domain(bounds).dim, timed) for entry in document["runs"]]
+        dim = as_domain(bounds).dim
+        runs = [parse_run(entry, dim, timed) for entry in document["runs"]]
         if len({run.id for run in runs}) < len(runs):
             raise ValueError("two runs have the same id")
         check_alike(runs)
+        m = next((len(run.y) for run in runs if run.y and run.status == "done"), None)
+        names = Names.restored(document["names"], dim, m)
         for entry in history:
             _check_history(entry)
         for name in ("seed", "n_init"):
@@ -46,7 +51,8 @@ def read(path: str | os.PathLike[str], kind: str) -> Stored:
         raise ValueError(f"{file.path} holds a {settings['kind']}. Open it with that class.")
     # Runs may have been taken out by hand, and the fits to them no longer describe the campaign.
     n = sum(run.status == "done" for run in runs)
-    return Stored(file, settings, runs, [fit for fit in history if fit["n"] <= n], document["fit"])
+    history = [fit for fit in history if fit["n"] <= n]
+    return Stored(file, settings, runs, history, document["fit"], names)
 
 
 def restore(stored: Stored, given: dict[str, Any]) -> dict[str, Any]:
@@ -102,7 +108,7 @@ def open_ledger(
     elif conflicts(stored.settings, encoded):
         check(settings)
     changed = any(stored.settings.get(name) != encoded.get(name) for name in _OF_THE_FIT)
-    records = stored.runs, stored.history, None if changed else stored.fit
+    records = stored.runs, stored.history, None if changed else stored.fit, stored.names
     return Ledger(settings["domain"], encoded, stored.file, *records), settings
 
 

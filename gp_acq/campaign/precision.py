@@ -11,13 +11,13 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gp_acq._checks import as_count, as_number, as_tensor, working_dtype
+from gp_acq._checks import as_array, as_count, as_number, as_tensor, working_dtype
 from gp_acq.campaign.base import BaseCampaign
 from gp_acq.campaign.execution import Goal
 from gp_acq.campaign.learning import trial_model
-from gp_acq.campaign.runs import Outcome, Run, as_array, read_outcomes
+from gp_acq.campaign.runs import Outcome, Run, read_outcomes
 from gp_acq.campaign.start import unused_rows
-from gp_acq.domains import among, as_domain
+from gp_acq.domains import Domain, among, as_domain
 from gp_acq.optim.allocate import allocate
 from gp_acq.optim.precision.problem import as_information
 
@@ -102,25 +102,30 @@ class PrecisionCampaign(BaseCampaign):
         left = budget - self._time_of("done", "failed", "pending")
         return left if left > 1e-6 * budget else 0.0  # Times may have been through float32.
 
-    def ask(self, q: int = 1) -> tuple[Tensor, Tensor]:
-        """The next `k x d` points and their `k` times. k is `q`, or less as the budget runs out."""
+    def ask(self, q: int = 1, *, named: bool = False) -> tuple[Any, Tensor]:
+        """The next `k x d` points and their `k` times. k is `q`, or less as the budget runs out.
+
+        If `named`, the points are a list of dicts.
+        """
         q = as_count(q, "q")
         runs = self._ask(q) if self.remaining else []
-        return self._ledger.points(runs), self._ledger.tensor([run.time for run in runs])
+        X = self._ledger.points(runs)
+        return self._records(X) if named else X, self._ledger.tensor([run.time for run in runs])
 
-    def tell(self, X: Any, Y: Any, times: Any = None) -> None:
+    def tell(self, X: Any, Y: Any = None, times: Any = None, *, replicate: bool = False) -> None:
         """Record results, as `Campaign.tell` does.
 
         Args:
-            X: `k x d` inputs.
-            Y: `k` or `k x m` outputs. NaN marks a failed run.
+            X: `k x d` inputs, or a table.
+            Y: `k` or `k x m` outputs, a table, or names of columns. NaN marks a failed run.
             times: The `k` times spent, or one for all. The default is the times that were asked.
+            replicate: Keep a result even if an equal one is recorded at the same point.
         """
-        self._tell(X, Y=Y, times=times)
+        self._tell(X, Y, replicate, times=times)
 
     def run(
         self,
-        simulator: Callable[[Tensor, Tensor], Any],
+        simulator: Callable[..., Any],
         *,
         q: int = 1,
         executor: Executor | None = None,
@@ -172,7 +177,8 @@ class PrecisionCampaign(BaseCampaign):
         return [outcome | {"time": spent[row % len(spent)]} for row, outcome in enumerate(outcomes)]
 
     def _choose(self, q: int, start: Tensor, seed: int) -> tuple[Tensor, list[float]]:
-        settings, left = self._settings, self.remaining
+        domain, measure = self._places(q)
+        settings, left = self._settings | {"measure": measure}, self.remaining
         least = settings["min_time"] or settings["budget"] / 1000
         times: list[float] = []
 
@@ -193,7 +199,7 @@ class PrecisionCampaign(BaseCampaign):
             "X_pending": torch.cat([ledger.points(unseen), start]),
             "pending_times": ledger.tensor([run.time for run in unseen] + times),
         }
-        candidates = self._candidates(torch.cat([self._taken(), start]))
+        candidates = self._candidates(domain, torch.cat([self._taken(), start]))
         shares = self._allocate(
             model,
             settings,
@@ -206,12 +212,12 @@ class PrecisionCampaign(BaseCampaign):
         grant(shares[: q - len(start)].tolist())
         return torch.cat([start, candidates[order.to(start.device)]])[: len(times)], times
 
-    def _candidates(self, taken: Tensor) -> Tensor:
-        if self.domain.points is not None:
-            return unused_rows(self.domain, taken, 1)
+    def _candidates(self, domain: Domain, taken: Tensor) -> Tensor:
+        if domain.points is not None:
+            return unused_rows(domain, taken, 1)
         # Each point that is struck off makes room for the next of the same sequence.
         n = self._settings["n_candidates"]
-        points = self.domain.sample(n + len(taken), self._settings["seed"])
+        points = domain.sample(n + len(taken), self._settings["seed"])
         return points[~among(points, taken)][:n]
 
     def _allocate(

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from gp_acq._checks import check_choice
+from gp_acq._checks import as_array, check_choice
 from gp_acq._files import to_json
 
+STATUSES = ("pending", "done", "failed", "cancelled", "retracted")
+
 Vector = tuple[float, ...]
+Outputs = tuple[Any, ...]
+"""An entry for each output, which is `None` if that output has no value."""
 Outcome = dict[str, Any]
 """The fields of a `Run` that a result sets."""
 
@@ -23,11 +26,11 @@ class Run:
 
     Attributes:
         id: A number that is the run's own for good.
-        status: `"pending"`, `"done"`, `"failed"` or `"cancelled"`.
+        status: `"pending"`, `"done"`, `"failed"`, `"cancelled"` or `"retracted"`.
         x: The `d` inputs.
         asked: The inputs that were asked for, if the result came back with others.
         time: In a `PrecisionCampaign`, the time that the run was given or has spent.
-        y: The `m` outputs.
+        y: The `m` outputs. A run that failed keeps those that it has.
         yvar: Their `m` noise variances, if they were told.
         dy: Their `m x d` gradients, if they were told.
         seconds: How long the simulator took, if `run` called it.
@@ -39,11 +42,22 @@ class Run:
     x: Vector
     asked: Vector | None = None
     time: float | None = None
-    y: Vector | None = None
-    yvar: Vector | None = None
-    dy: tuple[Vector, ...] | None = None
+    y: Outputs | None = None
+    yvar: Outputs | None = None
+    dy: Outputs | None = None
     seconds: float | None = None
     error: str | None = None
+
+    @property
+    def incomplete(self) -> bool:
+        """Whether it has some outputs, and lacks others."""
+        return None in (self.y or ())
+
+    def counted(self, partial: bool) -> "Run":
+        """The run as a campaign counts it that uses incomplete results, or that does not."""
+        if not self.incomplete or self.status not in ("done", "failed"):
+            return self
+        return replace(self, status="done" if partial else "failed")
 
     @cached_property
     def line(self) -> str:
@@ -58,7 +72,7 @@ def failure(cause: str) -> Outcome:
 
 
 def read_outcomes(k: int, dim: int, Y: Any, Yvar: Any = None, dY: Any = None) -> list[Outcome]:
-    """Split the results of `k` runs by run. One with a NaN or infinite value has failed."""
+    """Split `k` results by run. One with NaN or infinity has failed, but keeps the rest."""
     Y = as_array(Y, "Y")
     if Y.ndim < 2 and (k == 1 or Y.size == k):
         Y = Y.reshape(k, -1)
@@ -75,11 +89,21 @@ def read_outcomes(k: int, dim: int, Y: Any, Yvar: Any = None, dY: Any = None) ->
     if dY is not None:
         parts["dY"] = _shaped(as_array(dY, "dY"), "dY", (*Y.shape, dim))
 
+    finite = {name: np.isfinite(part).reshape(*Y.shape, -1).all(-1) for name, part in parts.items()}
+    usable = np.logical_and.reduce(list(finite.values()))
+
     def outcome(row: int) -> Outcome:
+        values = {
+            name.lower(): tuple(
+                _frozen(entry) if kept else None
+                for entry, kept in zip(part[row].tolist(), usable[row], strict=True)
+            )
+            for name, part in parts.items()
+        }
         for name, part in parts.items():
-            if not np.isfinite(part[row]).all():
-                return failure(f"{name} is NaN or infinite: {part[row].tolist()}")
-        values = {name.lower(): _frozen(part[row].tolist()) for name, part in parts.items()}
+            if not finite[name][row].all():
+                cause = failure(f"{name} is NaN or infinite: {part[row].tolist()}")
+                return cause | values if usable[row].any() else cause
         return {"status": "done", **values}
 
     return [outcome(row) for row in range(k)]
@@ -91,27 +115,11 @@ def check_alike(runs: Iterable[Run]) -> None:
         f"{len(run.y)} output(s) {'with' if run.yvar else 'without'} Yvar "
         f"and {'with' if run.dy else 'without'} dY"
         for run in runs
-        if run.y
+        if run.y and run.status != "retracted"
     )
     if len(kinds) > 1:
         first, other, *_ = kinds
         raise ValueError(f"All results must be alike, but the first has {first}, and one {other}.")
-
-
-def as_array(values: Any, name: str) -> np.ndarray:
-    """Return tensors, arrays and lists of either as a float64 array. NaN is let through."""
-
-    def plain(values: Any) -> Any:
-        if isinstance(values, np.ma.MaskedArray):
-            return np.ma.filled(values.astype(float), math.nan).tolist()
-        if isinstance(values, Tensor | np.ndarray | np.generic):
-            return values.tolist()
-        return [plain(value) for value in values] if isinstance(values, list | tuple) else values
-
-    try:
-        return np.array(plain(values), dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a tensor, array or list of numbers: {error}") from None
 
 
 def parse_run(entry: Any, dim: int, timed: bool) -> Run:
@@ -121,11 +129,12 @@ def parse_run(entry: Any, dim: int, timed: bool) -> Run:
         if not isinstance(entry, dict) or not set(names[:3]) <= set(entry) <= set(names):
             raise ValueError(f"the keys must be {names[:3]} and any of {names[3:]}")
         run = Run(**{name: _frozen(value) for name, value in entry.items()})
-        check_choice(run.status, "status", ("pending", "done", "failed", "cancelled"))
+        check_choice(run.status, "status", STATUSES)
         if type(run.id) is not int or not isinstance(run.error, str | None):
             raise ValueError("id must be a whole number, and error a text")
-        if (run.status == "done") != bool(run.y):
-            raise ValueError("a run has y if it is done, and only then")
+        whole = run.status in ("done", "retracted")
+        if not (run.y if whole else run.y is None or run.incomplete):
+            raise ValueError("a run has y if it is done, and otherwise at most a part of it")
         if timed != (run.time is not None):
             raise ValueError("a run has a time in a PrecisionCampaign, and only there")
         m = len(run.y) if isinstance(run.y, tuple) else 1
@@ -133,6 +142,9 @@ def parse_run(entry: Any, dim: int, timed: bool) -> Run:
         for name, shape in (shapes | {"time": (), "seconds": ()}).items():
             if (value := getattr(run, name)) is None and name != "x":
                 continue
+            if name in ("y", "yvar", "dy") and run.incomplete and len(value) == m:
+                value = tuple(v for v, y in zip(value, run.y or (), strict=True) if y is not None)
+                shape = (max(len(value), 1), *shape[1:])
             if not is_numbers(value, shape):
                 raise ValueError(f"{name} must hold finite numbers, in shape {shape}")
             if name in ("yvar", "time", "seconds") and np.min(value) < 0:

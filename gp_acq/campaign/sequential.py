@@ -1,10 +1,11 @@
 """A campaign that places each run where a criterion says."""
 
+import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from functools import partial
-from typing import Any
+from typing import Any, Literal, overload
 
 import torch
 from gpytorch.kernels import Kernel
@@ -14,11 +15,12 @@ from gp_acq._checks import as_count, as_number, check_choice
 from gp_acq.campaign.base import BaseCampaign
 from gp_acq.campaign.execution import Goal
 from gp_acq.campaign.learning import trial_model
-from gp_acq.campaign.ledger import ROUNDING
+from gp_acq.campaign.matching import ROUNDING
 from gp_acq.campaign.runs import Outcome, Run, read_outcomes
 from gp_acq.campaign.start import unused_rows
 from gp_acq.covariance import Snapshot
-from gp_acq.domains import Domain, Pool
+from gp_acq.domains import Domain, Pool, among
+from gp_acq.domains.restricted import Restricted
 from gp_acq.optim.suggest import suggest
 
 _PLANS_FROM = 300
@@ -33,7 +35,7 @@ class Campaign(BaseCampaign):
     elsewhere. To start from existing data, `tell` it.
 
     Args:
-        domain: Where runs may go: a domain, or `2 x d` bounds.
+        domain: Where runs may go: a domain, `2 x d` bounds, or a dict for a `Space`.
         criterion: `"imse"`, `"alc"`, `"alm"`, `"mice"` or `"mi"`, or a function that builds an
             acquisition from a model.
         path: A JSON file that each change is saved to. If it exists, the campaign resumes.
@@ -48,6 +50,7 @@ class Campaign(BaseCampaign):
         n_init: The size of the space-filling start, existing data included. The default is 2d + 6.
         refit_every: How many new results it takes to fit the hyperparameters again. The model
             takes in every result regardless.
+        partial: Whether a NaN loses only its own output. Otherwise the run counts as failed.
         **options: For `suggest`, which refuses any that it does not know. Some defaults differ
             from its own. `max_steps` is 3, unless `sequential` is false. With structure, IMSE has
             `importance="error"`. Otherwise `gamma` is 0.5 on a `Box` or `Region` with no `measure`.
@@ -70,6 +73,7 @@ class Campaign(BaseCampaign):
         noise: float | None = None,
         n_init: int | None = None,
         refit_every: int = 1,
+        partial: bool = False,
         **options: Any,
     ) -> None:
         noise = None if noise is None else as_number(noise, "noise")
@@ -84,30 +88,44 @@ class Campaign(BaseCampaign):
             "noise": noise,
             "n_init": n_init,
             "refit_every": refit_every,
+            "partial": bool(partial),
         }
-        super().__init__(domain, path, settings | options, partial(_noise, noise))
+        super().__init__(domain, path, settings | options, functools.partial(_noise, noise))
 
-    def ask(self, q: int = 1) -> Tensor:
-        """The next `q x d` points to run. They are pending until they are told or cancelled."""
-        return self._ledger.points(self._ask(as_count(q, "q")))
+    @overload
+    def ask(self, q: int = 1, *, named: Literal[False] = False) -> Tensor: ...
+    @overload
+    def ask(self, q: int = 1, *, named: Literal[True]) -> list[dict[str, Any]]: ...
+    def ask(self, q: int = 1, *, named: bool = False) -> Any:
+        """The next `q x d` points to run. They are pending until they are told or cancelled.
 
-    def tell(self, X: Any, Y: Any, *, Yvar: Any = None, dY: Any = None) -> None:
+        If `named`, they are a list of dicts, with whole numbers and labels as such.
+        """
+        X = self._ledger.points(self._ask(as_count(q, "q")))
+        return self._records(X) if named else X
+
+    def tell(
+        self, X: Any, Y: Any = None, *, Yvar: Any = None, dY: Any = None, replicate: bool = False
+    ) -> None:
         """Record results, asked for or not, in any order. If this raises, nothing has changed.
 
         A point answers the nearest pending one whose inputs are all within 1% of their ranges. A
         result that is already recorded is skipped, so it is safe to tell again after a crash.
 
         Args:
-            X: `k x d` inputs, as a tensor, array or list.
-            Y: `k` or `k x m` outputs. NaN marks a failed run.
-            Yvar: Their noise variances, in the shape of `Y` or as one number.
+            X: `k x d` inputs, as a tensor, array or list. Or a table, whose columns are matched by
+                name: a pandas or polars frame, a dict of columns or a list of dicts.
+            Y: `k` or `k x m` outputs, a table of them, or the names of columns of X. Once those
+                are known it can be left out. NaN or a blank marks a failed run.
+            Yvar: Their noise variances, given as `Y` is or as one number.
             dY: Their gradients, `k x d` or `k x m x d`.
+            replicate: Keep a result even if an equal one is recorded at the same point.
         """
-        self._tell(X, Y=Y, Yvar=Yvar, dY=dY)
+        self._tell(X, Y, replicate, Yvar=Yvar, dY=dY)
 
     def run(
         self,
-        simulator: Callable[[Tensor], Any],
+        simulator: Callable[..., Any],
         n: int,
         *,
         q: int = 1,
@@ -121,8 +139,8 @@ class Campaign(BaseCampaign):
         """Run the simulator until the campaign has `n` results. Pending points go first.
 
         Args:
-            simulator: Maps `k x d` points to `k` or `k x m` outputs, or to a dict of `tell`'s
-                `Y`, `Yvar` and `dY`. If it raises or returns NaN, the run is recorded as failed.
+            simulator: Maps points to their outputs, to a dict of outputs by name, or to a dict of
+                `tell`'s `Y`, `Yvar` and `dY`. If it raises or returns NaN, the run has failed.
             n: The total number of results wanted, so the same call resumes after an interruption.
             q: The batch size. With an executor, the number of runs under way at a time.
             executor: A `concurrent.futures.Executor` or a Dask `Client`. Each task is one point.
@@ -154,7 +172,8 @@ class Campaign(BaseCampaign):
 
     def _check(self, settings: dict[str, Any]) -> None:
         if self._options or settings["criterion"] != "imse" or settings["kernel"] is not None:
-            self._suggest(trial_model(settings), settings, 1, None, seed=0)
+            places = settings["domain"], settings["measure"]
+            self._suggest(trial_model(settings), settings, *places, 1, seed=0)
 
     def _outcomes(self, k: int, Y: Any, Yvar: Any = None, dY: Any = None) -> list[Outcome]:
         if Yvar is not None and self._settings["noise"] is not None:
@@ -177,41 +196,46 @@ class Campaign(BaseCampaign):
         return planned[:q], None
 
     def _place(self, q: int, start: Tensor, seed: int) -> Tensor:
-        settings, model = self._settings, self._learner.current().snapshot
+        model, (domain, measure) = self._learner.current().snapshot, self._places(q)
         pending = torch.cat([self._ledger.points(self._learner.unseen()), start])
-        X = self._suggest(model, settings, q, pending, seed)
-        if self.domain.points is None and not self._clear_of_failures(X).all():
-            # With noise, a pending point can be worth running again. Search among other points.
-            points = self.domain.sample(max(1024, 8 * q), seed)
+        if domain.points is not None:
+            failed = self.failed
+            domain = Restricted(domain, lambda X: ~among(X, failed)) if len(failed) else domain
+        X = self._suggest(model, self._settings, domain, measure, q, X_pending=pending, seed=seed)
+        if domain.points is None and not self._clear_of_failures(X).all():
+            # A point that failed can look worth running again. Search among other points.
+            points = domain.candidates(max(1024, 8 * q), seed)
             if (clear := self._clear_of_failures(points)).sum() >= q:
                 points = points[clear]
-            others: dict[str, Domain] = {"domain": Pool(points)}
-            if settings["criterion"] in ("imse", "alc"):
-                others["measure"] = settings["measure"] or self.domain
-            X = self._suggest(model, settings | others, len(X), pending, seed)
+            others = Pool(points), measure or self.domain
+            X = self._suggest(model, self._settings, *others, q, X_pending=pending, seed=seed)
         return X.to(start)
 
     def _suggest(
-        self, model: Any, settings: dict[str, Any], q: int, pending: Tensor | None, seed: int
+        self,
+        model: Any,
+        settings: dict[str, Any],
+        domain: Domain,
+        measure: Domain | None,
+        q: int,
+        **keywords: Any,
     ) -> Tensor:
-        criterion, domain, defaults = settings["criterion"], settings["domain"], dict[str, Any]()
+        criterion, own = settings["criterion"], settings["measure"]
+        integrates = criterion in ("imse", "alc")
         if self._options.get("sequential") is not False:
-            defaults["max_steps"] = _STEPS
-        uniform = settings["measure"] is None and domain.bounded and domain.points is None
-        if self._structure(settings) and criterion in ("imse", "alc"):
-            defaults["importance"] = "error"
-        elif uniform and isinstance(criterion, str):
+            keywords["max_steps"] = _STEPS
+        if self._structure(settings) and integrates:
+            keywords["importance"] = "error"
+        elif own is None and domain.bounded and domain.points is None and not callable(criterion):
             # A model that overrates the smoothness pairs up its runs, and never learns better.
-            defaults["gamma"] = 0.5
+            keywords["gamma"] = 0.5
         return suggest(
             model,
             domain,
             q,
             criterion=criterion(Snapshot.of(model).model) if callable(criterion) else criterion,
-            measure=settings["measure"],
-            X_pending=pending,
-            seed=seed,
-            **defaults | self._options,
+            measure=measure if integrates else own,
+            **keywords | self._options,
         )
 
     def _clear_of_failures(self, X: Tensor) -> Any:
@@ -219,4 +243,8 @@ class Campaign(BaseCampaign):
 
 
 def _noise(fixed: float | None, runs: Sequence[Run]) -> Any:
-    return [run.yvar for run in runs] if runs[0].yvar else fixed
+    return (
+        [[math.nan if v is None else v for v in run.yvar or ()] for run in runs]
+        if runs[0].yvar
+        else fixed
+    )

@@ -19,9 +19,9 @@ def space_filling(domain: Domain, k: int, taken: Tensor, size: int, seed: int) -
         candidates = candidates[~among(candidates, taken)].unique(dim=0)
         if len(candidates) < k:  # A pool's sample may repeat rows.
             candidates = unused_rows(domain, taken, k)
-    unit = domain.to_unit(candidates)
+    unit = domain.features(domain.to_unit(candidates))
     gap = unit.new_full((len(unit),), torch.inf)
-    for point in domain.to_unit(taken):
+    for point in domain.features(domain.to_unit(taken)):
         gap = gap.minimum((unit - point).norm(dim=1))
     picks = []
     for _ in range(k):

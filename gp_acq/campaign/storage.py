@@ -10,7 +10,7 @@ from gp_acq._files import parse, parsing, replace_file
 from gp_acq.campaign.lock import ProcessLock, acquire
 
 VERSION = 2
-_SECTIONS = {"settings": dict, "runs": list, "history": list, "fit": dict}
+_SECTIONS = {"settings": dict, "names": dict, "runs": list, "history": list, "fit": dict}
 
 
 class CampaignFile:
@@ -26,13 +26,13 @@ class CampaignFile:
         self._known: tuple[bytes, ...] = ()
 
     def read(self) -> dict[str, Any]:
-        """The file's settings, runs, history and fit, in the present format."""
+        """The file's settings, names, runs, history and fit, in the present format."""
         content = self.path.read_bytes()
         version, document = parse(self.path, content, "campaign", VERSION)
         with self.parsing():
             document = _migrated(document) if version == 1 else document
             if {name: type(section) for name, section in document.items()} != _SECTIONS:
-                raise ValueError("it must hold settings, runs, a history and a fit, and no more")
+                raise ValueError(f"it must hold {', '.join(_SECTIONS)}, and no more")
         self._known = (content,)
         return document
 
@@ -69,12 +69,15 @@ class CampaignFile:
         """Let another process write."""
         self._lock = None
 
-    def write(self, settings: str, runs: Iterable[str], history: Iterable[str], fit: str) -> None:
+    def write(
+        self, settings: str, names: str, runs: Iterable[str], history: Iterable[str], fit: str
+    ) -> None:
         """Replace the file. Each part is JSON already, so that old runs are not encoded again."""
         self.claim()
         content = (
             f'{{\n "format": "gp_acq.campaign",\n "version": {VERSION},\n "settings": {settings},\n'
-            f' "runs": {_lines(runs)},\n "history": {_lines(history)},\n "fit": {fit}\n}}\n'
+            f' "names": {names},\n "runs": {_lines(runs)},\n'
+            f' "history": {_lines(history)},\n "fit": {fit}\n}}\n'
         ).encode()
         self._known += (content,)  # If interrupted now, either content is this writer's own.
         replace_file(self.path, content)
@@ -82,11 +85,13 @@ class CampaignFile:
 
 
 def _migrated(document: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 had no fit, and its campaigns no `structure`."""
+    """Version 1 had no names or fit. Its campaigns took anything for `log`, as true or false."""
     settings = dict(document["settings"])
     if settings["kind"] == "Campaign":
-        settings.setdefault("structure", "auto")
-    return {"fit": {}} | document | {"settings": settings}
+        settings = {"structure": "auto", "partial": False} | settings
+    if "log" in settings:
+        settings["log"] = bool(settings["log"])
+    return {"names": {}, "fit": {}} | document | {"settings": settings}
 
 
 def _lines(items: Iterable[str]) -> str:

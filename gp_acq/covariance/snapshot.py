@@ -175,7 +175,7 @@ class Snapshot:
         if varying := sorted(i for i in columns if i < domain.dim and domain.continuous[i]):
             raise ValueError(
                 f"Inputs {varying} are categories or tasks, but {name} lets them vary "
-                "continuously. Use a Pool, or give the criterion its points and call "
+                "continuously. Use a Space or a Pool, or give the criterion its points and call "
                 "optimize_acqf_mixed."
             )
         return domain

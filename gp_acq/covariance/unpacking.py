@@ -31,6 +31,7 @@ from torch import Tensor
 from gp_acq._torch import on_device
 from gp_acq.covariance.exact import Design
 from gp_acq.covariance.prior import MemberTransform, Prior, TaskPrior, name_tasks
+from gp_acq.domains.space import SpaceScaling
 
 _UNBATCHED = ("active_dims", "inducing_points")
 LIKELIHOODS = (GaussianLikelihood, FixedNoiseGaussianLikelihood, HadamardGaussianLikelihood)
@@ -82,6 +83,8 @@ def _untransformed(X: Tensor, transform: InputTransform, original: Tensor | None
 
 def discrete_columns(model: Model, X: Tensor | None) -> set[int]:
     """The inputs that the model, whose runs are X, reads as categories or tasks."""
+    if isinstance(scaling := getattr(model, "input_transform", None), SpaceScaling):
+        return set(scaling.space.categories)
     encodings = [t for t in model.modules() if isinstance(t, NumericToCategoricalEncoding)]
     if encodings:
         return {column for encoding in encodings for column in encoding.categorical_features}

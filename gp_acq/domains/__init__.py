@@ -6,6 +6,7 @@ from gp_acq.domains.normal import Normal
 from gp_acq.domains.pool import Pool
 from gp_acq.domains.region import Region
 from gp_acq.domains.rows import among, distinct, row_labels
+from gp_acq.domains.space import Space
 
 __all__ = [
     "Box",
@@ -13,6 +14,7 @@ __all__ = [
     "Normal",
     "Pool",
     "Region",
+    "Space",
     "among",
     "as_domain",
     "distinct",

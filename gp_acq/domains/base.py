@@ -1,15 +1,20 @@
 """What every domain does. No other part asks for a domain's type."""
 
+import math
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
+from botorch.models.transforms.input import InputTransform, Normalize
 from scipy.stats import qmc
 from torch import Tensor
 
 from gp_acq._checks import as_tensor, as_weights
 from gp_acq._random import sobol
+from gp_acq._tables import as_columns, as_float, bad_cell, pick
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -35,6 +40,8 @@ class Domain(ABC):
     """All of its `n x d` points, if it is a finite list."""
     names: tuple[str, ...] | None = None
     """The names of the inputs, if they have any."""
+    categories: Mapping[int, Sequence[Any]] = {}
+    """The labels of each input that is a category."""
     bounded = True
     """Whether the measure lies within the box."""
     stored_fields: ClassVar[tuple[str, ...]] = ()
@@ -62,6 +69,11 @@ class Domain(ABC):
         return type(self).contains is Domain.contains and type(self).snap is Domain.snap
 
     @property
+    def snaps(self) -> bool:
+        """Whether `snap` moves points."""
+        return not self.fills_box and type(self).snap is not Domain.snap
+
+    @property
     def marginals(self) -> Marginals | None:
         """The measure input by input, if it is a product of uniform or of Gaussian ones."""
         return None
@@ -71,6 +83,10 @@ class Domain(ABC):
         """The `2 x d` inputs that a fitted kernel sees as 0 and 1."""
         lower, upper = self.bounds
         return torch.stack([lower, torch.where(upper > lower, upper, lower + 1 + lower.abs())])
+
+    def input_transform(self, like: Tensor) -> InputTransform:
+        """What a fitted model does to its inputs, with the dtype and device of `like`."""
+        return Normalize(self.dim, bounds=self.scaling.to(like))
 
     @abstractmethod
     def sample(self, n: int, seed: int | None = None) -> Tensor:
@@ -91,6 +107,10 @@ class Domain(ABC):
         """A Latin hypercube of `n` points, or a sample where the measure has none."""
         return self.sample(n, seed)
 
+    def fill_points(self, n: int) -> Tensor | None:
+        """About `n` points to take a fill distance over, unless the box is to be searched."""
+        return self.points
+
     def contains(self, X: Tensor) -> Tensor:
         """Whether a run may go at each of the `... x d` points."""
         lower, upper = self._box(X)
@@ -109,6 +129,36 @@ class Domain(ABC):
         """Map `... x d` points of the unit cube into the box."""
         lower, upper = self._box(U)
         return torch.lerp(lower, upper, U)  # Exact at both ends, so nothing rounds to outside.
+
+    def features(self, U: Tensor) -> Tensor:
+        """Points of the unit cube with any more columns that make their distances meaningful."""
+        return U
+
+    def tensor(self, X: Any) -> Tensor:
+        """`... x d` points from a table whose columns are matched by name, or from numbers."""
+        if self.names is None or (columns := as_columns(X, "X")) is None:
+            self.check(X := as_tensor(X, "X", like=self.bounds))
+            return X
+        cells = pick(columns, self.names, "X")
+        return self.bounds.new_tensor(self.numbers(cells, range(len(cells[0])))).view(-1, self.dim)
+
+    def records(self, X: Tensor) -> list[dict[str, Any]]:
+        """`n x d` points as dicts by name. Inputs without names are x0, x1 and so on."""
+        names = self.names or [f"x{j}" for j in range(self.dim)]
+        return [dict(zip(names, row, strict=True)) for row in self.values(X)]
+
+    def check(self, X: Tensor) -> None:  # noqa: B027
+        """Refuse numbers that mean nothing, as opposed to points that merely lie outside."""
+
+    def numbers(self, columns: Sequence[Sequence[Any]], rows: Sequence[int]) -> list[list[float]]:
+        """The inverse of `values`, for some rows of the `d` columns of a table."""
+        found = [
+            [as_float(c[row], row, f"input {j}") for j, c in enumerate(columns)] for row in rows
+        ]
+        for row, point in zip(rows, found, strict=True):
+            for j in (j for j, x in enumerate(point) if not math.isfinite(x)):
+                raise bad_cell(point[j], row, f"input {j}", "is no value for an input")
+        return found
 
     def values(self, X: Tensor) -> list[list[Any]]:
         """`n x d` points as Python's own values: floats, and any whole numbers or labels."""
@@ -150,15 +200,28 @@ def stored_tensor(stored: dict[str, Any], name: str) -> Tensor | None:
 
 def as_bounds(bounds: Any) -> Tensor:
     """Check and copy `2 x d` bounds."""
+    listed = isinstance(bounds, list | tuple)
+    pairs = listed and all(isinstance(row, tuple) for row in bounds)
     bounds = as_tensor(bounds, "bounds").detach().clone()
     if bounds.ndim != 2 or len(bounds) != 2 or bounds.shape[1] == 0:
         raise ValueError(
             "bounds must have shape 2 x d, the lower bounds and then the upper, "
-            f"but have shape {tuple(bounds.shape)}. For a set of points, use a Pool."
+            f"but have shape {tuple(bounds.shape)}. For one (low, high) pair for each input, "
+            "use a Space. For a set of points, use a Pool."
         )
     if (reversed_ := bounds[0] > bounds[1]).any():
         raise ValueError(
             f"bounds are reversed for inputs {reversed_.nonzero().flatten().tolist()}. "
-            "Put the lower bounds in the first row and the upper bounds in the second."
+            "Put the lower bounds in the first row and the upper bounds in the second. For one "
+            "(low, high) pair for each input, use a Space."
         )
+    if bounds.shape[1] == 2 and (pairs or bounds[0].equal(bounds[1])) and listed:
+        (a, b), (c, d) = bounds.tolist()
+        if a < b and c < d:
+            warnings.warn(
+                f"These bounds are read as lower and upper rows: [{a:g}, {c:g}] by [{b:g}, {d:g}]. "
+                f"If you mean [{a:g}, {b:g}] by [{c:g}, {d:g}], use Space([({a:g}, {b:g}), "
+                f"({c:g}, {d:g})]). To keep the first reading, pass a tensor or an array.",
+                stacklevel=4,
+            )
     return bounds

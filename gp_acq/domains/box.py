@@ -1,5 +1,6 @@
 """A box."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from gp_acq._checks import as_count
 from gp_acq._random import generator, sobol
 from gp_acq.domains.base import Domain, Marginals, as_bounds
+from gp_acq.domains.space import Space
 
 
 class Box(Domain):
@@ -42,5 +44,7 @@ class Box(Domain):
 
 
 def as_domain(domain: Any) -> Domain:
-    """Return `domain`, or the `Box` that `2 x d` bounds stand for."""
+    """Return `domain`, or the `Box` that `2 x d` bounds stand for, or the `Space` of a dict."""
+    if isinstance(domain, Mapping):
+        return Space(domain)
     return domain if isinstance(domain, Domain) else Box(domain)

@@ -44,6 +44,13 @@ class Normal(Domain):
         """A fitted kernel sees standard normal inputs."""
         return torch.stack([self.mean, self.mean + self.std])
 
+    def fill_points(self, n: int) -> Tensor | None:
+        """It has none."""
+        raise ValueError(
+            "A Normal domain is unbounded, so it has no fill distance for gamma to scale. "
+            "Use a Box, Region or Pool, with measure=Normal(...) if that is where accuracy matters."
+        )
+
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """Draw `n x d` scrambled Sobol points through the Gaussian quantile function."""
         tail = max(2.0**-31, torch.finfo(self.mean.dtype).eps)

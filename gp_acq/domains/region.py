@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gp_acq._checks import as_count
+from gp_acq._checks import as_count, as_weights
 from gp_acq._random import resolve_seed, sobol
 from gp_acq.domains.base import Domain, as_bounds
 
@@ -18,7 +18,8 @@ class Region(Domain):
 
     Args:
         bounds: `2 x d` bounds of a box around the region.
-        inside: Maps `n x d` points to `n` booleans. It need not be differentiable.
+        inside: Maps `n x d` points to `n` booleans, in torch or NumPy.
+            It need not be differentiable.
     """
 
     def __init__(self, bounds: Any, inside: Callable[[Tensor], Any]) -> None:
@@ -31,7 +32,14 @@ class Region(Domain):
     def contains(self, X: Tensor) -> Tensor:
         """Whether each of the `... x d` points is in the box and `inside`."""
         rows = X.detach().reshape(-1, self.dim).to(self.bounds)
-        inside = torch.as_tensor(self.inside(rows), device=X.device)
+        try:
+            inside = self.inside(rows)
+        except (TypeError, AttributeError) as error:  # NumPy's functions may refuse a tensor.
+            try:
+                inside = self.inside(rows.cpu().numpy())  # type: ignore[arg-type]
+            except Exception:
+                raise error from None
+        inside = torch.as_tensor(inside, device=X.device)
         if inside.dtype != torch.bool or inside.shape not in ((len(rows),), (len(rows), 1)):
             raise ValueError(
                 f"inside must return one boolean for each point, but for {len(rows)} points it "
@@ -41,17 +49,31 @@ class Region(Domain):
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """Draw the first `n` of the box's scrambled Sobol points that lie inside."""
+        return self._sifted(n, n, seed)
+
+    def quadrature(self, n: int, seed: int | None = None) -> tuple[Tensor, Tensor]:
+        """`n` points with equal weights. A region that is hard to hit may give as few as 512."""
+        points = self._sifted(n, min(n, 512), seed)
+        return points, as_weights(None, points)
+
+    def candidates(self, n: int, seed: int) -> Tensor:
+        """`n` points, of which some repeat if the region is hard to hit."""
+        points = self.quadrature(n, seed)[0]
+        return points[torch.arange(n, device=points.device) % len(points)]
+
+    def _sifted(self, n: int, least: int, seed: int | None) -> Tensor:
         seed, draws = resolve_seed(seed), max(2 * as_count(n, "n"), 256)
         while True:
             points = self.from_unit(sobol(draws, self.dim, seed, self.bounds))
             points = points[self.contains(points)]
-            if len(points) >= n:
+            enough = draws >= max(_MAX_DRAWS, 16 * n)
+            if len(points) >= (least if enough else n):
                 return points[:n]
-            if draws >= max(_MAX_DRAWS, 16 * n):
+            if enough:
                 raise ValueError(
                     f"The Region is empty or too small a part of its box: {len(points)} of "
                     f"{draws} points were inside, and {n} are needed. Check `inside`, tighten "
-                    "the bounds, or list the points in a Pool."
+                    "the bounds, use a Space for linear constraints, or list the points in a Pool."
                 )
             draws *= 4
 

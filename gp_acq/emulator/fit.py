@@ -6,18 +6,20 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gp_acq._checks import as_points, as_results, as_tensor, working_dtype
+from gp_acq._checks import as_array, as_points, as_results, as_tensor, working_dtype
 from gp_acq._torch import constant
 from gp_acq.covariance import Snapshot
 from gp_acq.covariance.kriging import kriging
 from gp_acq.domains import Domain
-from gp_acq.models.fit import assemble, fitting, observe, tune
+from gp_acq.emulator.tables import Names
+from gp_acq.models.fit import assemble, fitting, tune
 from gp_acq.models.fitting.folds import held_out_scores
-from gp_acq.models.fitting.observations import Observations
+from gp_acq.models.fitting.observations import Observations, split_outputs
 from gp_acq.models.fitting.records import from_record, to_record
 from gp_acq.models.fitting.selection import Candidate
 
@@ -30,32 +32,61 @@ _LEAST_SCALE = 0.8  # The runs say little of the gaps between them.
 
 @dataclass(frozen=True)
 class Data:
-    """Checked runs, on the domain's device and in the dtype to work in."""
+    """Checked runs, on the domain's device and in the dtype to work in.
+
+    Where an output has no value, Y is NaN.
+    """
 
     X: Tensor
     Y: Tensor
     domain: Domain
     noise: Tensor | None
     dY: Tensor | None
+    names: Names
 
     @classmethod
     @constant()
-    def checked(cls, X: Any, Y: Any, domain: Domain, noise: Any, dY: Any) -> Self:
-        """From what a user gave."""
+    def checked(
+        cls,
+        X: Any,
+        Y: Any,
+        domain: Domain,
+        noise: Any,
+        dY: Any,
+        names: Names | None = None,
+        partial: bool = False,
+    ) -> Self:
+        """From what a user gave. Only if `partial` may an output lack values."""
         device = X.device if isinstance(X, Tensor) else domain.bounds.device
         like = torch.zeros(0, dtype=working_dtype(device), device=device)
-        X = as_points(X, "X", domain.dim, like=like).clone()
-        if len(X) < 2:
-            raise ValueError("An emulator needs at least 2 runs, but X has 1.")
+        domain.check(X := as_points(X, "X", domain.dim, like=like).clone())
+        gaps = ~np.isfinite(Y := as_array(Y, "Y")) if partial else None
+        if gaps is not None:
+            Y, noise, dY = _filled(Y, gaps), _filled(noise, gaps), _filled(dY, gaps)
         Y, dY = as_results(X, Y, dY)
+        if gaps is not None:
+            Y = Y.masked_fill(Y.new_tensor(gaps).bool().view_as(Y), math.nan)
+        if (fewest := int((~Y.isnan()).sum(0).min())) < 2:
+            raise ValueError(f"An emulator needs at least 2 runs of each output, but has {fewest}.")
         noise = None if noise is None else as_tensor(noise, "noise", like).detach().clone()
-        return cls(X, Y.clone(), domain, noise, None if dY is None else dY.clone())
+        return cls(
+            X, Y.clone(), domain, noise, None if dY is None else dY.clone(), names or Names()
+        )
 
     @cached_property
     def outputs(self) -> list[Observations]:
         """Each output as its model sees it."""
         with fitting(self.X):
-            return observe(self.X, self.Y, self.domain, self.noise, self.dY)
+            outputs = split_outputs(self.X.clone(), self.Y.nan_to_num(), self.dY, self.noise)
+            return [
+                Observations(output.at(~y.isnan()), self.domain)
+                for output, y in zip(outputs, self.Y.T, strict=True)
+            ]
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """Each output's standard deviation."""
+        return torch.stack([data.output.Y.std() for data in self.outputs])
 
     @cached_property
     def varies(self) -> Tensor:
@@ -64,8 +95,9 @@ class Data:
 
     def stored(self) -> dict[str, Any]:
         """The arrays as JSON data."""
-        arrays = {name: getattr(self, name) for name in ("X", "Y", "noise", "dY")}
-        return {name: None if array is None else array.tolist() for name, array in arrays.items()}
+        arrays = {name: getattr(self, name) for name in ("X", "noise", "dY")}
+        stored = {name: None if array is None else array.tolist() for name, array in arrays.items()}
+        return stored | {"Y": with_nulls(self.Y), "names": self.names._asdict()}
 
 
 class Fit:
@@ -144,7 +176,7 @@ class Fit:
                     (part.unwarp(mean + 2 * std * (1 - 2 * (y < median))) - median).abs() / 2,
                 )
             columns.append((y - mean) / std)
-        return torch.stack(columns, -1).nan_to_num(0.0)
+        return torch.stack(columns, -1).nan_to_num(0.0).where(~Y.isnan(), math.nan)
 
     @cached_property
     @constant()
@@ -171,11 +203,28 @@ class Fit:
                 else:
                     scores = self.left_out[j][0] / self.left_out[j][1].sqrt()
                 spreads = [_spread(scores)]
-                if len(self.surprises) >= _FEWEST_SURPRISES:
-                    spreads.append(_spread(data.X.new_tensor([row[j] for row in self.surprises])))
+                surprises = [row[j] for row in self.surprises if row[j] is not None]
+                if len(surprises) >= _FEWEST_SURPRISES:
+                    spreads.append(_spread(data.X.new_tensor(surprises)))
                 scales.append(max(_LEAST_SCALE, math.hypot(*spreads) / math.sqrt(len(spreads))))
         with constant():
             return data.X.new_tensor(scales)
+
+
+def with_nulls(values: Tensor) -> list[list[float | None]]:
+    """A matrix as JSON data, which has no NaN."""
+    return [[None if math.isnan(x) else x for x in row] for row in values.tolist()]
+
+
+def _filled(values: Any, gaps: np.ndarray) -> Any:
+    """What goes with each result, with 0 where there is none."""
+    if (
+        values is None
+        or (array := as_array(values, "noise and dY")).shape[: gaps.ndim] != gaps.shape
+    ):
+        return values
+    array[gaps] = 0
+    return array
 
 
 def _unwarped(part: Any, values: Tensor, mean: Tensor) -> Tensor:

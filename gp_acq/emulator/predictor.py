@@ -22,6 +22,7 @@ from gp_acq.domains import Domain, as_domain
 from gp_acq.domains.base import stored_tensor
 from gp_acq.emulator.fit import Data, Fit
 from gp_acq.emulator.summary import describe
+from gp_acq.emulator.tables import Names, read_inputs, read_runs
 
 _VERSION = 1
 
@@ -40,10 +41,10 @@ class Emulator:
         [0.25]
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, measure: Domain | None = None) -> None:
         if not isinstance(fit, Fit):
             raise TypeError("Make an emulator with Emulator.fit(X, Y, domain) or Emulator.load.")
-        self._fit = fit
+        self._fit, self._measure = fit, measure or fit.data.domain
 
     @classmethod
     def fit(
@@ -56,26 +57,35 @@ class Emulator:
         noise: Any = None,
         dY: Any = None,
         kernel: Kernel | None = None,
+        partial: bool = False,
     ) -> Self:
         """Learn from runs.
 
         Args:
-            X: `n x d` inputs.
-            Y: `n` or `n x m` results.
+            X: `n x d` inputs, or a table whose columns are matched by name.
+            Y: `n` or `n x m` results, a table of them, or the names of columns of X.
             domain: Where the emulator will be used: a domain, or `2 x d` bounds.
             structure: `"auto"` learns the function's structure. `None` fits a stationary kernel.
             noise: The noise variance of Y, as in `fit_model`. The default is to learn it.
             dY: `n x d` or `n x m x d` gradients.
             kernel: A GPyTorch kernel of your own, which takes the place of `structure`.
+            partial: Whether NaN may mark a missing result, which only its own output goes without.
         """
         check_choice(structure, "structure", ("auto", None))
-        data = Data.checked(X, Y, as_domain(domain), noise, dY)
+        domain = as_domain(domain)
+        X, given, names = read_runs(X, Y, domain, Names(), noise=noise, dY=dY)
+        data = Data.checked(X, given["Y"], domain, given["noise"], given["dY"], names, partial)
         return cls(Fit.tuned(data, kernel, None if kernel is not None else structure))
 
     @property
     def domain(self) -> Domain:
         """Where it is meant to be used."""
         return self._fit.data.domain
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The outputs' names, in the order of a prediction's columns."""
+        return self._fit.data.names.of_outputs(self._fit.data.Y.shape[1])
 
     @property
     def model(self) -> Model:
@@ -88,7 +98,7 @@ class Emulator:
         Under an output warp the prediction is the median, which a wide error bar cannot drag off.
 
         Args:
-            X: `n x d` points. Arrays and lists give arrays, and tensors give tensors.
+            X: `n x d` points, or a table by name. Tensors give tensors, and the rest arrays.
             noise: Whether `std` is that of what a new run would return, or else leaves noise out.
         """
         return self._each_block(X, lambda x: self._fit.moments(x, noise))
@@ -143,8 +153,13 @@ class Emulator:
                 stored_tensor(stored, "bounds") if "external" in stored else Domain.restored(stored)
             )
         domain = saved if domain is None else as_domain(domain)
-        if domain.bounds.tolist() != saved.bounds.tolist():
-            raise ValueError(f"The domain has other bounds than that in {path}. Pass the same.")
+        probe = torch.full((1, saved.dim), 0.3, dtype=torch.float64, device="cpu")
+        if domain.bounds.tolist() != saved.bounds.tolist() or not torch.equal(
+            *(each.features(each.from_unit(probe)) for each in (domain, saved))
+        ):
+            raise ValueError(
+                f"The domain has other bounds or scales than in {path}. Pass the same."
+            )
         if own != (kernel is not None):
             raise ValueError(
                 f"{path} was fitted {'with' if own else 'without'} a kernel of your own, and a "
@@ -152,7 +167,8 @@ class Emulator:
             )
         with parsing(path, "emulator"):
             X, Y, noise, dY = (document[name] for name in ("X", "Y", "noise", "dY"))
-            data = Data.checked(X, Y, domain, noise, dY)
+            names = Names.restored(document["names"], domain.dim, len(document["outputs"]))
+            data = Data.checked(X, Y, domain, noise, dY, names, partial=True)
             emulator = cls(Fit(data, document["outputs"], kernel))
             emulator._fit.scales = as_tensor(document["scales"], "scales", data.X).view(
                 len(document["outputs"])
@@ -170,23 +186,24 @@ class Emulator:
     @cached_property
     def _errors(self) -> list[float]:
         Y = self._fit.data.Y
-        points, weights = (part.to(Y) for part in self.domain.quadrature(2048, seed=0))
+        points, weights = (part.to(Y) for part in self._measure.quadrature(2048, seed=0))
         with threads_for(len(Y)):
             std = self.predict(points)[1].reshape(len(points), -1)
-        relative = (weights @ std.square()).sqrt() / Y.std(0)
+        relative = (weights @ std.square()).sqrt() / self._fit.data.spread
         return relative.nan_to_num(torch.inf, torch.inf).where(self._fit.data.varies, 0.0).tolist()
 
     @constant()
     def _each_block(self, X: Any, compute: Callable[[Tensor], Tensor]) -> tuple[Any, Any]:
         """The two `n x m` results of `compute`, in flat memory and in the kind that X is."""
         data, d = self._fit.data, self.domain.dim
-        points = as_tensor(X, "X", like=data.X).detach()
+        points = as_tensor(read_inputs(X, self.domain, data.names), "X", like=data.X).detach()
         if points.ndim < 2 and (d == 1 or points.numel() in (0, d)):
             points = points.reshape(-1, d)
         if points.ndim < 2 or points.shape[-1] != d:
             raise ValueError(
                 f"X must have shape n x {d}, one point to a row, but has {tuple(points.shape)}."
             )
+        self.domain.check(points)
         rows, start = points.flatten(0, -2), 0
         found = rows.new_empty(2, len(rows), data.Y.shape[1])
         for block in blocks(rows, self._fit.snapshot.size + data.Y.shape[1]) if len(rows) else ():

@@ -21,18 +21,18 @@ _MOST_PAIRED, _MOST_OUTPUTS = 6, 8
 def describe(fit: Fit, errors: list[float]) -> str:
     """A few lines for each output."""
     (n, d), m = fit.data.X.shape, len(errors)
-    names = [f"input {i}" for i in range(d)]
+    names, outputs = list(fit.data.names.of_inputs(fit.data.domain)), fit.data.names.of_outputs(m)
     lines = [f"An emulator of {m} output{'s' * (m > 1)} from {n} runs of {d} input{'s' * (d > 1)}."]
     for j, error in enumerate(errors[:_MOST_OUTPUTS]):
         with threads_for(n):
             facts = _facts(fit, j, error, names) if fit.data.varies[j] else ["It is constant."]
-        lines += [f"Output {j}:"] * (m > 1) + [f"  {fact}" for fact in facts]
+        lines += [f"{outputs[j]}:"] * (m > 1) + [f"  {fact}" for fact in facts]
     return "\n".join(lines + [f"And {m - _MOST_OUTPUTS} more outputs."] * (m > _MOST_OUTPUTS))
 
 
 def _facts(fit: Fit, j: int, error: float, names: list[str]) -> list[str]:
     data, record, part = fit.data, fit.records[j], fit.parts[j]
-    spread = float(data.Y[:, j].std())
+    spread = float(data.spread[j])
     facts = [
         f"Its error at new runs is about {error * spread:.2g}: {100 * error:.2g}% of the spread."
     ]

@@ -11,9 +11,10 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_points, check_choice
+from gp_acq._tables import as_columns
 from gp_acq._threads import threads_for
 from gp_acq._torch import on_device
-from gp_acq.domains import Domain, as_domain
+from gp_acq.domains import as_domain
 from gp_acq.models.fitted import FittedGPList
 from gp_acq.models.fitting import tuning
 from gp_acq.models.fitting.assembly import (
@@ -49,7 +50,7 @@ def fit_model(
     level of the kernel's matrix: about 1e-13 of the prior variance in float64, and 5e-5 in float32.
 
     Args:
-        X: `n x d` inputs. The model takes their dtype and device.
+        X: `n x d` inputs, or a table for a named `Space`. The model takes their dtype and device.
         Y: `n` or `n x m` results.
         bounds: `2 x d` bounds, or a domain.
         structure: `"auto"` also tries learned interactions, warps of the inputs and the output, a
@@ -74,10 +75,13 @@ def fit_model(
         a `ModelListGP` of those. It takes and predicts in the user's units.
     """
     domain = as_domain(bounds)
-    X = as_points(X, "X", domain.dim)
+    if domain.names and as_columns(X, "X") is not None:
+        X = domain.tensor(X)
+    domain.check(X := as_points(X, "X", domain.dim))
     restarts, seed = as_count(restarts, "restarts", 0), as_count(seed or 0, "seed", 0)
     with fitting(X, dY):
-        outputs = observe(X, Y, domain, noise, dY, scale_inputs)
+        split = split_outputs(X.clone(), Y, dY, noise)
+        outputs = [Observations(output, domain, scale_inputs) for output in split]
         earlier = _earlier_models(
             warm_start, len(outputs), domain.dim, optimize and structure != "same"
         )
@@ -95,17 +99,6 @@ def fitting(X: Tensor, dY: Any = None) -> Iterator[None]:
     rows = len(X) * (1 if dY is None else 1 + X.shape[1])
     with on_device(X.device), torch.inference_mode(False), torch.enable_grad(), threads_for(rows):
         yield
-
-
-def observe(
-    X: Tensor, Y: Any, domain: Domain, noise: Any, dY: Any, scale_inputs: bool = True
-) -> list[Observations]:
-    """Check the data, and give each output's as its model will see them."""
-    box = domain.scaling.to(X) if scale_inputs else None
-    return [
-        Observations(output, box, domain.bounds)
-        for output in split_outputs(X.clone(), Y, dY, noise)
-    ]
 
 
 def tune(
@@ -191,9 +184,15 @@ def _earlier_models(warm_start: Any, m: int, d: int, optimize: bool) -> list[Mod
                 "warm_start must be a model from fit_model, or a SingleTaskGP with one output "
                 f"and no batch, not this {type(model).__name__}."
             )
-    if (shape := (len(models), models[0].train_inputs[0].shape[-1])) != (m, d):
+    if (shape := (len(models), _width(models[0]))) != (m, d):
         raise ValueError(
             f"warm_start has {shape[0]} output(s) and {shape[1]} input(s), but the data have "
             f"{m} and {d}. Leave it out to fit from cold."
         )
     return models
+
+
+def _width(model: Any) -> int:
+    """How many inputs it takes. In eval mode it keeps them as its transform gives them."""
+    original = model._original_train_inputs
+    return (model.train_inputs[0] if original is None else original).shape[-1]

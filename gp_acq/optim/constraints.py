@@ -34,7 +34,7 @@ def gamma_constraints(
 
     Args:
         acqf: The criterion. Its model's runs and its pending points set h and are kept away from.
-        bounds: `2 x d` bounds, or a `Box`.
+        bounds: `2 x d` bounds, or a domain that fills its box.
         gamma: Between 0 and 1.
         q: The size of the batch.
         num_restarts: How many starting points to give.

@@ -21,7 +21,7 @@ def fill_distance(X: Tensor, domain: Any) -> Tensor:
 
     Args:
         X: The `n x d` design.
-        domain: A `Box`, `Region` or `Pool`, or `2 x d` bounds.
+        domain: Any domain but a `Normal`, or `2 x d` bounds.
     """
     domain = as_domain(domain)
     X = as_points(X, "X", domain.dim)
@@ -39,7 +39,7 @@ def separation_distance(X: Tensor, domain: Any) -> Tensor:
     X = as_points(X, "X", domain.dim)
     if len(X) < 2:
         raise ValueError("The separation distance needs at least two points, but X has one.")
-    U = scaled(X.cpu().double(), domain).numpy()
+    U = domain.features(scaled(X.cpu().double(), domain)).numpy()
     return X.new_tensor(KDTree(U).query(U, k=2)[0][:, 1].min() / 2)
 
 
@@ -48,18 +48,18 @@ def scaled(X: Tensor, domain: Domain) -> Tensor:
     return domain.to_unit(X) * (domain.bounds[0] < domain.bounds[1]).to(X.device)
 
 
+def gaps(U: Tensor, others: Tensor, domain: Domain) -> Tensor:
+    """The distance from each of `... x d` points to the nearest of `others`. All are scaled."""
+    return nearest(domain.features(U), domain.features(others))[0]
+
+
 def find_holes(U: Tensor, domain: Domain) -> tuple[Tensor, Tensor]:
     """Points of the domain and their distances from the design U, farthest first. All scaled."""
-    if not domain.bounded:
-        raise ValueError(
-            f"This {type(domain).__name__} is unbounded, so it has no fill distance for gamma. "
-            "Use a Box, Region or Pool, with measure=Normal(...) if that is where accuracy matters."
-        )
-    if domain.points is not None:
-        points = domain.to_unit(domain.points.to(U))
+    count = min(max(1024, 4 * len(U)), 16_384)
+    if (listed := domain.fill_points(count)) is not None:
+        points = domain.to_unit(listed.to(U))
     else:
         top = domain.to_unit(domain.bounds.to(U))[1]  # 0 for a fixed input.
-        count = min(max(1024, 4 * len(U)), 16_384)
         spread = sobol(count, domain.dim, 0, U)
         # The deepest holes tend to lie on faces, on edges and at corners.
         outer = torch.cat([(1.5 * spread - 0.25).clamp(0, 1), distinct(spread.round())])
@@ -68,9 +68,9 @@ def find_holes(U: Tensor, domain: Domain) -> tuple[Tensor, Tensor]:
             valid = domain.snap(domain.from_unit(points))
             points = domain.to_unit(valid[domain.contains(valid)])
         points = torch.cat([points, domain.to_unit(domain.sample(count, seed=0).to(U))])
-        best = nearest(points, U)[0].topk(min(len(points), max(48, len(U) // 16), 256)).indices
+        best = gaps(points, U, domain).topk(min(len(points), max(48, len(U) // 16), 256)).indices
         points = torch.cat([_climb(points[best], U, domain, top), points])
-    distances, order = nearest(points, U)[0].sort(descending=True, stable=True)
+    distances, order = gaps(points, U, domain).sort(descending=True, stable=True)
     return points[order], distances
 
 

@@ -11,7 +11,7 @@ from gp_acq._linalg import nearest
 from gp_acq._random import generator
 from gp_acq.covariance import Snapshot
 from gp_acq.domains import Domain
-from gp_acq.optim.distances import find_holes, scaled
+from gp_acq.optim.distances import find_holes, gaps, scaled
 
 
 class Feasible:
@@ -32,6 +32,7 @@ class Feasible:
         self.runs = taken = snapshot.taken(domain.dim, pending)
         self.taken = scaled(taken, domain)
         self.top = domain.to_unit(domain.bounds.to(taken))[1]  # 0 for a fixed input.
+        self.continuous = torch.tensor(domain.continuous, device=taken.device)
         self.whole_box = domain.fills_box and snapshot.snap(taken) is taken
         self.gamma, self.radius, self.holes, self._measured = gamma, 0.0, self.taken[:0], 0
         if gamma is not None:
@@ -84,7 +85,7 @@ class Feasible:
         self.holes, depths = find_holes(self.taken, self.domain)
         if self.snapshot.snap(self.taken) is not self.taken:  # The model rounds some inputs.
             self.holes = self.snapped(self.holes)
-            depths = nearest(self.holes, self.taken)[0]
+            depths = gaps(self.holes, self.taken, self.domain)
         self.radius, self._measured = float(self.gamma) * depths.max().item(), len(self.taken)
         return True
 
@@ -92,7 +93,7 @@ class Feasible:
         """Whether each of `... x d` points keeps its distance from the runs, or from `others`."""
         if self.radius == 0:
             return torch.ones_like(U[..., 0], dtype=torch.bool)
-        return nearest(U, self.taken if others is None else others)[0] >= self.radius
+        return gaps(U, self.taken if others is None else others, self.domain) >= self.radius
 
     def allows(self, U: Tensor) -> Tensor:
         """Whether each point of `... x q x d` batches is where it may be."""
@@ -149,15 +150,16 @@ class Feasible:
         """Each point's distance from the nearest run or point of its batch, and the vector."""
         if self.radius == 0:
             return torch.zeros_like(U[..., 0]), U
-        distance, index = nearest(U, self.taken)
-        other = self.taken[index]
+        d, U, taken = U.shape[-1], self.domain.features(U), self.domain.features(self.taken)
+        distance, index = nearest(U, taken)
+        other = taken[index]
         if (q := U.shape[-2]) > 1:
             within = torch.cdist(U, U, compute_mode="donot_use_mm_for_euclid_dist")
             within, partner = (within + U.new_full((q,), torch.inf).diag()).min(-1)
             partners = U.take_along_dim(partner.unsqueeze(-1), dim=-2)
             other = torch.where((within < distance).unsqueeze(-1), partners, other)
             distance = distance.minimum(within)
-        return distance, U - other
+        return distance, (U - other)[..., :d] * self.continuous
 
     def _retract(self, U: Tensor, inside: Tensor, random: torch.Generator) -> Tensor:
         """Bring stray points to the edge of the domain, by bisection towards a point within."""

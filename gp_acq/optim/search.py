@@ -1,7 +1,7 @@
 """Continuous search for the best batch in a feasible set."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -21,12 +21,15 @@ class _InUnitCube:
     acqf: AcquisitionFunction
     feasible: Feasible
     unit: float = 1.0
+    valid: bool = False
+    """Whether points are snapped first, so that only the continuous inputs have a gradient."""
 
     def __call__(self, U: Tensor) -> Tensor:
         return objective_at(self.acqf, self.points(U)).to(U) / self.unit
 
     def points(self, U: Tensor) -> Tensor:
         X = self.feasible.domain.from_unit(U)
+        X = self.feasible.domain.snap(X) if self.valid else X
         return X if isinstance(self.acqf, Criterion) else X.to(self.feasible.dtype)
 
 
@@ -53,10 +56,23 @@ def maximize(
         last = start_values[0] - objective(starts[:1, :-1])
         objective.unit = min(max(q * abs(last.item()), 1e-9), 1.0)
     # A point stops once a step adds under 2e-5 of the gain. A batch moves more slowly.
-    ends = climb(
-        objective, starts, feasible.top, max_steps or 200 + 10 * q, 2e-5 if q == 1 else 2e-7
-    )
-    ends = feasible.snapped(ends)
+    steps, tolerance = max_steps or 200 + 10 * q, 2e-5 if q == 1 else 2e-7
+    ends = feasible.snapped(climb(objective, starts, feasible.top, steps, tolerance))
+    if (
+        feasible.domain.snaps
+    ):  # The ends have moved, and the starts may have been nearer to the best.
+        ends = climb(
+            replace(objective, valid=True),
+            torch.cat([ends, starts]),
+            feasible.top,
+            steps,
+            tolerance,
+        )
+        ends, starts, start_values = (
+            feasible.snapped(ends),
+            starts.repeat(2, 1, 1),
+            start_values.repeat(2),
+        )
     values, allowed = objective(ends), feasible.allows(ends).all(-1)
     U = torch.cat([ends[allowed], starts])
     found = torch.cat([values[allowed], start_values / objective.unit])

@@ -86,7 +86,11 @@ def suggest(
     """
     options = {"num_points": num_points, "rtol": rtol, "m": m, "L": L, "schedule": schedule}
     options |= {"max_basis": max_basis, "nugget": nugget, "importance": importance, "noise": noise}
-    options |= {"trend": trend, "posterior_transform": posterior_transform, "log": log and None}
+    options |= {
+        "trend": trend,
+        "posterior_transform": posterior_transform,
+        "log": None if log is True else log,
+    }
     snapshot, seed, q = Snapshot.of(model), resolve_seed(seed), as_count(q, "q")
     domain, pending = snapshot.domain(domain), snapshot.pending(X_pending)
     num_restarts = as_count(num_restarts, "num_restarts")

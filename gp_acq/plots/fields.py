@@ -63,7 +63,8 @@ def criterion(
     if pool and at is not None:
         raise ValueError("A Pool is scored at its own points. Drop `at`, or give its bounds.")
     points = view.mesh(resolution) if domain.points is None else domain.points
-    values = _values(acqf, points.to(snapshot.like.device, snapshot.dtype), domain.contains(points))
+    valid = points if pool else domain.snap(points)  # Each cell shows the nearest valid point.
+    values = _values(acqf, valid.to(snapshot.like.device, snapshot.dtype), domain.contains(valid))
     if log and np.nanmin(values) < 0:
         raise ValueError("Some values are negative, so a logarithmic scale cannot show them.")
     given = {"pending": getattr(inner, "X_pending", None), "new": new}
@@ -79,7 +80,8 @@ def criterion(
     draw(ax, view.coordinates(points), values, label, log, pool)
     view.mark(ax, fade=not pool, runs=snapshot.taken(domain.dim), **marks)
     if view.hidden and not pool:
-        held = [f"{view.names[i]} = {view.at[i]:.3g}" for i in view.hidden]
+        at = [f"{x:.3g}" if isinstance(x, float) else x for x in domain.values(view.at[None])[0]]
+        held = [f"{view.names[i]} = {at[i]}" for i in view.hidden]
         lines = (", ".join(held[i : i + 3]) for i in range(0, len(held), 3))
         ax.set_title("\n".join(lines), fontsize="small")
     return ax

@@ -14,7 +14,7 @@ from gp_acq.domains import Domain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Dims = int | Sequence[int] | None
+Dims = int | str | Sequence[int | str] | None
 
 # A legend goes below the axes, where it hides no point.
 BELOW: dict[str, Any] = {
@@ -51,13 +51,21 @@ class View:
         self, domain: Domain, dims: Dims, at: Any = None, names: Sequence[str] | None = None
     ) -> None:
         self.domain, self.dims = domain, _as_dims(dims, domain)
+        names = domain.names if names is None else names
         self.names = [f"input {i}" for i in range(domain.dim)] if names is None else list(names)
         if len(self.names) != domain.dim:
             raise ValueError(f"names needs one name for each of {domain.dim} inputs, not {names}.")
         bounds = domain.bounds
-        self.at = bounds.mean(0) if at is None else as_tensor(at, "at", bounds).detach().flatten()
+        centre = domain.from_unit(torch.full_like(bounds[0], 0.5))
+        at = (centre if domain.points is not None else domain.snap(centre)) if at is None else at
+        self.at = (
+            (domain.tensor(at) if isinstance(at, dict) else as_tensor(at, "at", bounds))
+            .detach()
+            .flatten()
+        )
         if len(self.at) != domain.dim:
             raise ValueError(f"at must be a point with all {domain.dim} inputs, not {at}.")
+        self._quarter = domain.from_unit(torch.full_like(bounds[0], 0.25)).tolist()
         varying = (bounds[0] < bounds[1]).tolist()
         self.hidden = [i for i in range(domain.dim) if varying[i] and i not in self.dims]
 
@@ -82,6 +90,12 @@ class View:
             lower, upper = self.domain.bounds[:, i].tolist()
             margin = 0.03 * (upper - lower)  # Runs on the boundary are common, and must show.
             limits = (lower - margin, upper + margin)
+            if lower > 0 and self._quarter[i] < lower + (upper - lower) / 16:  # It is a log scale.
+                ax.set(**{f"{axis}scale": "log"})
+                limits = (lower * (lower / upper) ** 0.03, upper * (upper / lower) ** 0.03)
+            if labels := self.domain.categories.get(i):
+                getattr(ax, f"set_{axis}ticks")(range(len(labels)), map(str, labels))
+                limits = (-0.5, len(labels) - 0.5)
             ax.set(**{f"{axis}label": self.names[i], f"{axis}lim": limits})
         return ax
 
@@ -90,7 +104,7 @@ class View:
         domain = self.domain
         if domain.points is not None:
             self.scatter(ax, domain.points, s=6, color="0.75", linewidths=0, zorder=1)
-        elif not domain.fills_box and (self.hidden or len(self.dims) == 1):
+        elif not domain.fills_box and (self.hidden or len(self.dims) == 1 or domain.snaps):
             self.scatter(ax, domain.sample(4096, seed=0), s=12, color="0.9", zorder=0)
         elif not domain.fills_box:
             mesh = self.mesh(300)
@@ -120,7 +134,8 @@ class View:
 
 def _as_dims(dims: Any, domain: Domain) -> list[int]:
     varying = (domain.bounds[0] < domain.bounds[1]).nonzero()[:, 0].tolist()
-    chosen = varying[:2] if dims is None else np.atleast_1d(dims).tolist()
+    chosen = varying[:2] if dims is None else np.atleast_1d(np.array(dims, dtype=object)).tolist()
+    chosen = [domain.names.index(i) if domain.names and i in domain.names else i for i in chosen]
     valid = all(isinstance(i, numbers.Integral) and i in varying for i in chosen)
     if not valid or len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen):
         raise ValueError(

@@ -72,8 +72,8 @@ def test_any_units(scale, shift):
 
 def test_it_says_what_it_learned():
     text = str(fitted())
-    assert "40 runs of 3 inputs" in text and "less than 1%: input 2." in text
-    assert "input 0 with input 1" in text and "output is warped" in text
+    assert "40 runs of 3 inputs" in text and "less than 1%: x2." in text
+    assert "x0 with x1" in text and "output is warped" in text
     assert "add up" in str(Emulator.fit(X, np.sin(4 * X[:, 0]) + X[:, 2], BOX))
 
 

@@ -39,7 +39,7 @@ NOISES = {"learned": None, "by run": torch.linspace(0.01, 0.1, 20, dtype=torch.f
 
 def make(name, noise, family=make_family):
     (output,) = split_outputs(X, Y, dY if name == "gradient" else None, NOISES[noise])
-    data = Observations(output, None)
+    data = Observations(output, Box(torch.stack([output.X.amin(0), output.X.amax(0)])), False)
     likelihood = Likelihood(family(KERNELS[name](), data.U, data.extent), data)
     theta = likelihood.family.centre + np.linspace(-1.2, -0.7, len(likelihood.family.centre))
     return likelihood, likelihood.pack(theta, 1e-2, 1.3)

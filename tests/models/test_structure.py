@@ -15,7 +15,7 @@ from torch.testing import assert_close
 from benchmarks.quadrature import gauss_rule
 from gp_acq import IMSE, Box, ExactIMSE, Normal, OutputWarp, fit_model, kernels, make_criterion
 from gp_acq.covariance import Snapshot
-from gp_acq.models.fit import observe
+from gp_acq.emulator.fit import Data
 from gp_acq.models.fitting.likelihood import Likelihood
 from gp_acq.models.fitting.structured import Structure, StructuredFamily
 from tests.examples import BOUNDS, gp, points, unit
@@ -28,7 +28,7 @@ def everything(nu, interactions):
     values = {name: random.normal(0.3, 0.4, size) for name, size in sizes.items()}
     values["rotation"] *= 1 - np.eye(3)
     X, structure = points(15), Structure(nu, values)
-    (data,) = observe(X, X.sum(1).sin().exp(), Box(BOUNDS), None, None)
+    (data,) = Data.checked(X, X.sum(1).sin().exp(), Box(BOUNDS), None, None).outputs
     return structure.with_part("interactions", 2) if interactions else structure, data
 
 

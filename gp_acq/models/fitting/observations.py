@@ -4,12 +4,12 @@ import copy
 from typing import Any, NamedTuple
 
 import torch
-from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms import Standardize
 from torch import Tensor
 
 from gp_acq._checks import as_results, as_tensor, working_dtype
 from gp_acq._random import generator
-from gp_acq.domains import row_labels
+from gp_acq.domains import Domain, row_labels
 
 
 class Output(NamedTuple):
@@ -19,6 +19,11 @@ class Output(NamedTuple):
     Y: Tensor  # n x 1
     dY: Tensor | None  # n x d
     noise: Tensor | None  # None if it is learned, a scalar, or n variances
+
+    def at(self, runs: Tensor) -> "Output":
+        """Those of the runs that a mask picks."""
+        X, Y, dY, noise = (v[runs] if v is not None and v.ndim else v for v in self)
+        return Output(X, Y, dY, noise)  # type: ignore[arg-type]
 
     def is_constant(self) -> bool:
         """Whether the runs show no variation beyond rounding."""
@@ -62,27 +67,33 @@ class Observations:
         source: For each of the output's runs, the row of `U` that stands for it.
     """
 
-    def __init__(self, output: Output, box: Tensor | None, bounds: Tensor | None = None) -> None:
+    def __init__(self, output: Output, domain: Domain, scale_inputs: bool = True) -> None:
         X, Y, dY, noise = self.output = output
-        self.normalize = None if box is None else Normalize(X.shape[1], bounds=box)
+        self.normalize: Any = domain.input_transform(X) if scale_inputs else None
+        if dY is not None and scale_inputs:  # The chain rule is known for a plain scaling alone.
+            if domain.categories:
+                raise ValueError("A category has no gradient. Leave out dY.")
+            self.normalize = Domain.input_transform(domain, X)
+        scaled = self.normalize or torch.clone
         self.standardize = Standardize(1, min_stdv=_rounding(Y))
         rows = self.standardize(Y)[0]
         self.std = float(self.standardize.stdvs)
         if dY is not None:
-            rows = torch.cat([rows, dY * (1 if box is None else box[1] - box[0]) / self.std], 1)
+            rows = torch.cat(
+                [rows, dY * (self.normalize.coefficient if scale_inputs else 1) / self.std], 1
+            )
         variances = rows.new_zeros(rows.shape, dtype=working_dtype(X.device))
         if noise is not None:
             variances[:, 0] = noise.to(variances) / self.std**2
 
         kept, self.source = _distinct_runs(X, rows, None if noise is None else variances[:, 0])
-        self.U = (X if box is None else (X - box[0]) / (box[1] - box[0]))[kept].to(variances)
+        self.U = scaled(X)[kept].to(variances)
         self.y, self.noise = rows[kept].flatten().to(variances), variances[kept].flatten()
         self.has_known_noise = bool(self.noise.any())
         extent = self.U.amax(0) - self.U.amin(0)
-        self.extent = extent.where(extent > 0, 1.0) if box is None else extent.clamp_min(0.1)
+        self.extent = extent.clamp_min(0.1) if scale_inputs else extent.where(extent > 0, 1.0)
 
-        ends = torch.stack(X.aminmax(dim=0)) if bounds is None else bounds.to(X)
-        lower, upper = (ends if box is None else (ends - box[0]) / (box[1] - box[0])).to(variances)
+        lower, upper = scaled(domain.bounds.to(X)).to(variances).sort(0).values
         self.box = torch.stack([lower, upper.where(upper > lower, lower + 1)])
         self.range = float(rows[:, 0].min()), float(rows[:, 0].max())
 

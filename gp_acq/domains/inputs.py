@@ -1,0 +1,257 @@
+"""The kinds of input that a `Space` has. Each knows its values, its measure and its scale."""
+
+import math
+import numbers
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+from scipy.optimize import brentq
+from scipy.special import ndtr
+from torch import Tensor
+
+from gp_acq._tables import as_float, bad_cell, is_blank, matching
+
+_REACH = 5.0  # An unbounded input is searched as far as a Gaussian's so many standard deviations.
+_TAIL = float(ndtr(-_REACH))
+
+
+class Input(ABC):
+    """One input, between `lower` and `upper`. Its unit scale is linear by default."""
+
+    lower: float
+    upper: float
+    bounded = True
+    discrete = False
+
+    @abstractmethod
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        """The values below which these shares of the measure lie."""
+
+    @abstractmethod
+    def stored(self) -> dict[str, Any]:
+        """The input as JSON data, for `restored`."""
+
+    def to_unit(self, x: Tensor) -> Tensor:
+        """From values to the scale that the model and the search see."""
+        return (x - self.lower) / (self.upper - self.lower or 1.0)
+
+    def from_unit(self, u: Tensor) -> Tensor:
+        """The inverse."""
+        return torch.lerp(torch.full_like(u, self.lower), torch.full_like(u, self.upper), u)
+
+    def snap(self, x: Tensor) -> Tensor:
+        """The nearest values that it can take."""
+        return x
+
+    def value(self, x: float) -> Any:
+        """A number from a tensor, as the user knows it."""
+        return x
+
+    def number(self, cell: Any, row: int, name: str) -> float:
+        """The inverse, for a cell of a table."""
+        if not math.isfinite(x := as_float(cell, row, name)):
+            raise bad_cell(cell, row, name, "is blank or infinite, and each input needs a value")
+        return x
+
+
+class Uniform(Input):
+    """Any number in a range."""
+
+    def __init__(self, lower: float, upper: float) -> None:
+        self.lower, self.upper = float(lower), float(upper)
+        if not -math.inf < self.lower <= self.upper < math.inf:
+            raise ValueError(f"({lower}, {upper}) must be finite, the lower end first")
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        return self.lower + (self.upper - self.lower) * p
+
+    def stored(self) -> dict[str, Any]:
+        return {"uniform": [self.lower, self.upper]}
+
+
+class Distributed(Input):
+    """A frozen SciPy distribution, on a scale where it is about as symmetric as a Gaussian.
+
+    The scale is a shifted logarithm that puts the median midway, and then for heavy tails an
+    inverse sinh. So it is exactly the Gaussian score of a normal or log-normal input, and the
+    logarithm of a log-uniform one. Unlike a quantile, it does not squeeze the tails to a point.
+    """
+
+    def __init__(self, frozen: Any) -> None:
+        self.frozen, self.discrete = frozen, isinstance(frozen.dist, stats.rv_discrete)
+        name = frozen.dist.name
+        if type(getattr(stats, name, None)) is not type(frozen.dist):
+            raise ValueError(f"{name} is not one of scipy.stats' named distributions")
+        lower, upper = frozen.support()
+        if np.ndim(lower) or not lower <= upper:
+            raise ValueError(f"the parameters of this {name} are not valid single numbers")
+        self.bounded = math.isfinite(upper - lower)
+        # Where one end is open, a quantile at the other lets the scale be a logarithm.
+        ends = (lower, upper) if self.bounded else (frozen.ppf(_TAIL), frozen.isf(_TAIL))
+        self.lower, self.upper = map(float, ends)
+        self.bend = self.squeeze = 0.0
+        middle = (float(frozen.median()) - self.lower) / (self.upper - self.lower or 1.0)
+        if 0 < middle < 1 and abs(middle - 0.5) > 1e-6 and not self.discrete:
+            self.bend = 2 * math.log(1 / middle - 1)
+        if not self.bounded and not self.discrete:
+            inner = (
+                self.to_unit(torch.tensor(frozen.ppf(ndtr([-1, 1])), device="cpu")).diff().item()
+            )
+            if 0 < inner < 0.8 / _REACH:
+                self.squeeze = math.exp(
+                    brentq(
+                        lambda k: (
+                            math.asinh(math.exp(k) * inner) / math.asinh(math.exp(k)) - 1 / _REACH
+                        ),
+                        -9,
+                        200,
+                    )
+                )
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        return self.frozen.ppf(p.clip(1e-12, 1 - 1e-12)).clip(self.lower, self.upper)
+
+    def stored(self) -> dict[str, Any]:
+        frozen = self.frozen
+        names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        given = dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+        return {"distribution": frozen.dist.name} | {name: float(x) for name, x in given.items()}
+
+    def to_unit(self, x: Tensor) -> Tensor:
+        u = super().to_unit(x)
+        if c := self.bend:  # Beyond the ends it goes on straight, so that all values have a place.
+            t = u.clamp(0, 1)
+            level = 1 - t + t * math.exp(c)
+            u = (level.log() + (u - t) * math.expm1(c) / level) / c
+        if k := self.squeeze:
+            u = (1 + (k * (2 * u - 1)).asinh() / math.asinh(k)) / 2
+        return u
+
+    def from_unit(self, u: Tensor) -> Tensor:
+        if k := self.squeeze:
+            u = (1 + ((2 * u - 1) * math.asinh(k)).sinh() / k) / 2
+        if c := self.bend:
+            u = (c * u).expm1() / math.expm1(c)
+        return super().from_unit(u.clamp(0, 1))
+
+    def snap(self, x: Tensor) -> Tensor:
+        return x.round() if self.discrete else x
+
+    def value(self, x: float) -> Any:
+        return round(x) if self.discrete and x == round(x) else x
+
+
+class Integers(Input):
+    """The numbers of a `range`, equally likely."""
+
+    discrete = True
+
+    def __init__(self, values: range) -> None:
+        if not values:
+            raise ValueError(f"{values} is empty")
+        self.values = values if values.step > 0 else values[::-1]
+        self.lower, self.upper = float(self.values[0]), float(self.values[-1])
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        count = len(self.values)
+        return self.lower + self.values.step * np.floor(p * count).clip(0, count - 1)
+
+    def stored(self) -> dict[str, Any]:
+        return {"range": [self.values.start, self.values.stop, self.values.step]}
+
+    def snap(self, x: Tensor) -> Tensor:
+        return self.lower + self.values.step * ((x - self.lower) / self.values.step).round()
+
+    def value(self, x: float) -> Any:
+        return round(x) if x == round(x) else x
+
+    def number(self, cell: Any, row: int, name: str) -> float:
+        if (x := super().number(cell, row, name)) != round(x):
+            raise bad_cell(cell, row, name, "is no whole number")
+        return x
+
+
+class Categories(Integers):
+    """Labels without an order. In a tensor, each is its index."""
+
+    def __init__(self, labels: Any) -> None:
+        self.labels = [item.item() if isinstance(item, np.generic) else item for item in labels]
+        if not all(isinstance(label, str | int | float | None) for label in self.labels):
+            raise ValueError(
+                "labels must be text, numbers, booleans or None, which a file can hold"
+            )
+        if not self.labels or len(set(self.labels)) < len(self.labels):
+            raise ValueError(f"the labels {self.labels} must differ, and be at least one")
+        super().__init__(range(len(self.labels)))
+
+    def stored(self) -> dict[str, Any]:
+        return {"labels": self.labels}
+
+    def value(self, x: float) -> Any:
+        return self.labels[round(x)]
+
+    def number(self, cell: Any, row: int, name: str) -> float:
+        if cell in self.labels:
+            return self.labels.index(cell)
+        found = matching(cell, self.labels) or [x for x in self.labels if _same_number(x, cell)]
+        if len(found) != 1:
+            blank = " It is blank: readers take 'None' and 'NA' for that." * is_blank(cell)
+            raise ValueError(f"{bad_cell(cell, row, name, f'is not one of {self.labels}')}{blank}")
+        return self.labels.index(found[0])
+
+
+def as_input(given: Any) -> Input:
+    """The input that a user's description stands for."""
+    if isinstance(given, Input):
+        return given
+    if isinstance(given, range):
+        return Integers(given)
+    if hasattr(given, "dist") and hasattr(given, "ppf"):
+        return Distributed(given)
+    if _is_number(given):
+        return Uniform(given, given)
+    if isinstance(given, set | frozenset):
+        return Categories(sorted(given, key=lambda x: (0, x) if _is_number(x) else (1, str(x))))
+    if isinstance(given, list | tuple | np.ndarray):
+        numeric = all(map(_is_number, given))
+        if numeric and len(given) == 2 and not isinstance(given, tuple):
+            low, high = given
+            raise ValueError(
+                f"a list of two numbers is ambiguous. For a range write ({low}, {high}), and for "
+                f"two categories {{{low}, {high}}}"
+            )
+        if not (numeric and isinstance(given, tuple)):
+            return Categories(given)
+        if len(given) == 2:
+            return Uniform(*given)
+    raise ValueError(
+        f"{given!r} is not a (low, high) pair, a frozen scipy.stats distribution such as "
+        "norm(0, 1), a range or a list of labels"
+    )
+
+
+def restored(stored: dict[str, Any]) -> Input:
+    """The input that gave `stored`. Of SciPy, only a named distribution can be called."""
+    if "distribution" in stored:
+        kind = getattr(stats, stored["distribution"], None)
+        if not isinstance(kind, stats.rv_continuous | stats.rv_discrete):
+            raise ValueError(f"SciPy has no distribution {stored['distribution']!r}")
+        return Distributed(kind(**{k: v for k, v in stored.items() if k != "distribution"}))
+    if "range" in stored:
+        return Integers(range(*stored["range"]))
+    return Categories(stored["labels"]) if "labels" in stored else Uniform(*stored["uniform"])
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _same_number(label: Any, cell: Any) -> bool:
+    """A reader turns the label "2" into 2.0, and a lab writes the label 2 as "2.0"."""
+    try:
+        return math.isclose(float(label), float(cell), rel_tol=1e-12)
+    except (TypeError, ValueError):
+        return False

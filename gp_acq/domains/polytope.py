@@ -1,0 +1,131 @@
+"""Linear constraints on a box: testing, projecting and sampling.
+
+BoTorch's polytope sampler reseeds the global generator and walks one chain, point by point. This
+one walks a chain for each point at once, with a generator of its own.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.linalg import null_space
+from scipy.optimize import linprog
+from torch import Tensor
+
+_CHAINS = 2048
+
+
+class Polytope:
+    """The points t of the unit cube with lower ≤ A t ≤ upper. Rows of A have length 1."""
+
+    def __init__(self, A: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        norms = np.linalg.norm(A, axis=1)
+        norms[norms == 0] = 1
+        self.A, self.lower, self.upper = A / norms[:, None], lower / norms, upper / norms
+        self.equal, self.involved = lower == upper, (A != 0).any(0)
+
+    def holds(self, T: Tensor, slack: float) -> Tensor:
+        """Whether each of `... x d` points meets the constraints."""
+        A, lower, upper = map(T.new_tensor, (self.A, self.lower, self.upper))
+        values = T @ A.T
+        return ((values >= lower - slack) & (values <= upper + slack)).all(-1)
+
+    def project(self, T: Tensor, movable: Tensor) -> Tensor:
+        """Points nearby that meet them, as far as the `movable` inputs allow. It is differentiable.
+
+        What a step breaks is held on its limit in the next, as in Michelot's rule for a simplex.
+        """
+        A, lower, upper = map(T.new_tensor, (self.A, self.lower, self.upper))
+        free, active = movable.expand_as(T), (lower == upper).expand(*T.shape[:-1], -1)
+        eps = torch.finfo(T.dtype).eps
+        for _ in range(T.shape[-1] + len(A) + 2):
+            values = T @ A.T
+            excess = values - values.clamp(lower, upper)
+            if not (excess.abs() > 16 * eps).any():
+                break
+            active = active | (excess.abs() > 16 * eps)
+            rows = A * active.unsqueeze(-1) * free.unsqueeze(-2)
+            step = torch.linalg.pinv(rows @ rows.mT, hermitian=True) @ excess.unsqueeze(-1)
+            T = T - (rows.mT @ step)[..., 0]
+            free, T = free & (T >= 0) & (T <= 1), T.clamp(0, 1)
+        return T
+
+    def sample(
+        self, n: int, seed: int, log_density: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """`n x k` values of the k inputs that are `involved`, by hit-and-run with this density."""
+        random, walk = np.random.default_rng(seed), self._walk
+        if "_mixed" not in vars(self):
+            start, basis = self._centre
+            first = np.random.default_rng(0)
+            T = np.tile(start, (_CHAINS, 1))
+            T = walk(
+                T, lambda: first.normal(size=(_CHAINS, len(basis))) @ basis, 10, first, log_density
+            )
+            for _ in range(
+                10 + 2 * len(basis)
+            ):  # The chains' own spread gives the best directions.
+                T = walk(T, _differences(T, _CHAINS, first), 10, first, log_density)
+            self._mixed = T
+        T = self._mixed[random.permutation(max(n, _CHAINS))[:n] % _CHAINS]
+        steps = (10 + len(self._centre[1])) * (1 if n <= _CHAINS else 4)
+        return walk(T, _differences(self._mixed, n, random), steps, random, log_density)
+
+    @cached_property
+    def _sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """G and h of all the inequalities G t ≤ h on the inputs that are involved."""
+        A, unit = self.A[~self.equal][:, self.involved], np.eye(self.involved.sum())
+        G = np.concatenate([A, -A, unit, -unit])
+        h = np.concatenate(
+            [self.upper[~self.equal], -self.lower[~self.equal], unit.sum(0), 0 * unit[0]]
+        )
+        return G[np.isfinite(h)], h[np.isfinite(h)]
+
+    @cached_property
+    def _centre(self) -> tuple[np.ndarray, np.ndarray]:
+        """The centre of the largest ball within, and rows that span the directions left open."""
+        (G, h), E = self._sides, self.A[self.equal][:, self.involved]
+        basis = null_space(E).T if len(E) else np.eye(G.shape[1])
+        reach = np.linalg.norm(G @ basis.T, axis=1)
+        equalities = (
+            (np.pad(E, ((0, 0), (0, 1))), self.lower[self.equal]) if len(E) else (None, None)
+        )
+        found = linprog(
+            np.append(0 * G[0], -1), np.column_stack([G, reach]), h, *equalities, (0, 1)
+        )
+        if not found.success or found.x[-1] < 1e-9:
+            raise ValueError(
+                "The constraints leave no room within the inputs' ranges. Check their limits, and "
+                "write two that meet as one with equal limits."
+            )
+        centre = found.x[:-1]
+        if len(E):  # The solver's tolerance is far wider than ours.
+            centre = centre - np.linalg.lstsq(E, E @ centre - self.lower[self.equal])[0]
+        return centre, basis
+
+    def _walk(
+        self,
+        T: np.ndarray,
+        directions: Callable[[], np.ndarray],
+        steps: int,
+        random: np.random.Generator,
+        log_density: Callable[[np.ndarray], np.ndarray],
+    ) -> np.ndarray:
+        (G, h), basis, level = self._sides, self._centre[1], log_density(T)
+        for _ in range(steps):
+            D = np.einsum("nk,jk->nj", directions(), basis)
+            D = np.einsum("nj,jk->nk", D, basis)  # Rounding must not lead off the equalities.
+            rates = np.einsum("nk,mk->mn", D, G) / (h[:, None] - np.einsum("nk,mk->mn", T, G)).clip(
+                1e-300
+            )
+            ahead, behind = 1 / rates.max(0).clip(1e-30), 1 / rates.min(0).clip(None, -1e-30)
+            there = T + D * (behind + (ahead - behind) * random.random(len(T)))[:, None]
+            new = log_density(there)
+            moves = np.log(random.random(len(T))) < new - level
+            T, level = np.where(moves[:, None], there, T), np.where(moves, new, level)
+        return T
+
+
+def _differences(T: np.ndarray, n: int, random: np.random.Generator) -> Callable[[], np.ndarray]:
+    return lambda: T[random.integers(len(T), size=n)] - T[random.integers(len(T), size=n)]

@@ -1,0 +1,68 @@
+"""Any domain, less the points that fail a test."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from gp_acq._random import resolve_seed
+from gp_acq.domains.base import Domain
+
+
+class Restricted(Domain):
+    """The points of `whole` for which `keeps` is true, with the measure that `whole` gives them.
+
+    Where next to nothing is kept, samples are filled up from `whole`.
+    """
+
+    def __init__(self, whole: Domain, keeps: Callable[[Tensor], Tensor]) -> None:
+        self.whole, self.keeps = whole, keeps
+        self.bounds, self.bounded = whole.bounds, whole.bounded
+        self.names, self.categories = whole.names, whole.categories
+        self.points = None if whole.points is None else whole.points[keeps(whole.points)]
+
+    @property
+    def continuous(self) -> list[bool]:
+        return self.whole.continuous
+
+    @property
+    def snaps(self) -> bool:
+        return self.whole.snaps
+
+    def sample(self, n: int, seed: int | None = None) -> Tensor:
+        return self._sifted(self.whole.sample, n, resolve_seed(seed))
+
+    def candidates(self, n: int, seed: int) -> Tensor:
+        return self._sifted(self.whole.candidates, n, seed)
+
+    def quadrature(self, n: int, seed: int | None = None) -> tuple[Tensor, Tensor]:
+        points, weights = self.whole.quadrature(n, seed)
+        kept = self.keeps(points)
+        if not weights[kept].any():
+            return points, weights
+        return points[kept], weights[kept] / weights[kept].sum()
+
+    def fill_points(self, n: int) -> Tensor | None:
+        return self.sample(n, seed=0) if self.points is None else self.points
+
+    def contains(self, X: Tensor) -> Tensor:
+        return self.whole.contains(X) & self.keeps(X.reshape(-1, self.dim)).view(X.shape[:-1])
+
+    def snap(self, X: Tensor) -> Tensor:
+        return self.whole.snap(X)
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        return self.whole.to_unit(X)
+
+    def from_unit(self, U: Tensor) -> Tensor:
+        return self.whole.from_unit(U)
+
+    def features(self, U: Tensor) -> Tensor:
+        return self.whole.features(U)
+
+    def _sifted(self, draw: Callable[[int, int], Tensor], n: int, seed: int) -> Tensor:
+        for factor in (1, 2, 8, 32):
+            points = draw(factor * n, seed)
+            if len(kept := points[self.keeps(points)]) >= n:
+                break
+        return torch.cat([kept, points])[:n]

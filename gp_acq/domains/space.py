@@ -1,0 +1,280 @@
+"""Inputs as people have them: named, over decades, whole, categorical, random or constrained."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from botorch.models.transforms.input import InputTransform
+from scipy.optimize import LinearConstraint
+from torch import Tensor
+
+from gp_acq._checks import as_count, working_dtype
+from gp_acq._random import resolve_seed, sobol
+from gp_acq._tables import bad_cell
+from gp_acq.domains.base import Domain, Marginals
+from gp_acq.domains.inputs import Categories, Distributed, Input, Uniform, as_input, restored
+from gp_acq.domains.polytope import Polytope
+
+_TRIALS, _ENOUGH = 8192, 64  # Points are drawn and sifted if at least so many of so many pass.
+
+
+class Space(Domain):
+    """Inputs of any kind, with linear constraints. Where a domain is asked for, a dict will do.
+
+    | Input | Meaning |
+    |---|---|
+    | `(low, high)` | Uniform. A single number fixes the input |
+    | A frozen `scipy.stats` distribution | That measure. `loguniform` is a log scale |
+    | `range(2, 9)` | Whole numbers |
+    | A list or set of labels | Categories without an order |
+
+    In tensors, inputs are in your units and a category is its index.
+
+    Args:
+        inputs: A dict of them by name, or a list.
+        constraints: SciPy `LinearConstraint`s over the inputs in their order. Equal limits make
+            a mixture. The measure is that of the inputs, where the constraints hold.
+        device: Where its tensors are.
+
+    Example:
+        >>> space = Space({"rate": scipy.stats.loguniform(1e-6, 1), "metal": ["tin", "zinc"]})
+        >>> space.records(space.tensor({"rate": [0.01], "metal": ["zinc"]}))
+        [{'rate': 0.01, 'metal': 'zinc'}]
+    """
+
+    stored_fields = ("inputs", "constraints")
+
+    def __init__(self, inputs: Any, constraints: Any = (), *, device: Any = "cpu") -> None:
+        named = isinstance(inputs, Mapping)
+        if not (named or isinstance(inputs, list | tuple)) or not inputs:
+            raise ValueError(
+                f"inputs must be a dict or a list of at least one input, not {inputs!r}."
+            )
+        if named and not all(isinstance(name, str) and name.strip() for name in inputs):
+            raise ValueError(f"The names of inputs must be text, not {list(inputs)}.")
+        self.names, self.inputs = tuple(inputs) if named else None, list[Input]()
+        for name, given in inputs.items() if named else enumerate(inputs):
+            try:
+                self.inputs.append(as_input(given))
+            except ValueError as error:
+                raise ValueError(f"For the input {name!r}, {error}.") from None
+        self._ends = np.array([[i.lower for i in self.inputs], [i.upper for i in self.inputs]])
+        self.bounds = torch.tensor(
+            self._ends.tolist(), dtype=working_dtype(torch.device(device)), device=device
+        )
+        self.bounded = all(i.bounded for i in self.inputs)
+        self.categories = {
+            j: i.labels for j, i in enumerate(self.inputs) if isinstance(i, Categories)
+        }
+        self._linear = not any(
+            isinstance(i, Distributed) and (i.bend or i.squeeze) for i in self.inputs
+        )
+        self._constrain([constraints] if isinstance(constraints, LinearConstraint) else constraints)
+
+    @property
+    def continuous(self) -> list[bool]:
+        return [i.lower < i.upper and not i.discrete for i in self.inputs]
+
+    @property
+    def fills_box(self) -> bool:
+        return self._polytope is None and not any(i.discrete for i in self.inputs)
+
+    @property
+    def marginals(self) -> Marginals | None:
+        uniform = self._polytope is None and all(type(i) is Uniform for i in self.inputs)
+        return Marginals(False, (self.bounds[1] - self.bounds[0]) / 2) if uniform else None
+
+    def input_transform(self, like: Tensor) -> InputTransform:
+        plain = self._linear and not self.categories
+        return super().input_transform(like) if plain else SpaceScaling(self)
+
+    def sample(self, n: int, seed: int | None = None) -> Tensor:
+        """Draw `n x d` valid points from the measure."""
+        n, seed = as_count(n, "n"), resolve_seed(seed)
+        if self._polytope is None:
+            return self.bounds.new_tensor(self._draw(n, seed))
+        if self._share > 0:
+            count = int((n + 16) * 1.5 / self._share)
+            while len(X := self._sifted(count, seed)) < n:
+                count *= 2
+            return self.bounds.new_tensor(X[:n])
+        X, involved = self._draw(n, seed), self._polytope.involved
+        lower, upper = self._ends[:, involved]
+        X[:, involved] = lower + (upper - lower) * self._polytope.sample(n, seed, self._log_density)
+        return self.bounds.new_tensor(X.clip(*self._ends))
+
+    def candidates(self, n: int, seed: int) -> Tensor:
+        if self._polytope is not None:
+            return self.sample(n, seed)
+        # The tails are searched too, but most of a wide box is of no use.
+        spread = self.snap(self.from_unit(sobol(n - n // 2, self.dim, seed + 1, self.bounds)))
+        return torch.cat([self.sample(n, seed)[: n // 2], spread])
+
+    def fill_points(self, n: int) -> Tensor | None:
+        return None if self.bounded and self._polytope is None else self.sample(n, seed=0)
+
+    def contains(self, X: Tensor) -> Tensor:
+        """Whether each of the `... x d` points is valid."""
+        lower, upper = self._box(X)
+        blur = 4 * torch.finfo(X.dtype).eps * self.bounds.abs().amax(0).to(X)
+        valid = (lower <= X) & (upper >= X) & (self._rounded(X) == X)
+        if self._polytope is None:
+            return valid.all(-1)
+        slack = 1e-13 + float((blur / (upper - lower)).nan_to_num(0, 0).sum())
+        return valid.all(-1) & self._polytope.holds(super().to_unit(X), slack)
+
+    def snap(self, X: Tensor) -> Tensor:
+        """Round the discrete inputs, and move the others on to the constraints."""
+        X = self._rounded(X)
+        if self._polytope is None:
+            return X
+        movable = torch.tensor(self.continuous & self._polytope.involved, device=X.device)
+        return torch.where(
+            movable, super().from_unit(self._polytope.project(super().to_unit(X), movable)), X
+        )
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        """Put `... x d` points on the scales that suit the inputs, from 0 to 1."""
+        return super().to_unit(X) if self._linear else self._each("to_unit", X)
+
+    def from_unit(self, U: Tensor) -> Tensor:
+        """The inverse, for points of the unit cube."""
+        return super().from_unit(U) if self._linear else self._each("from_unit", U)
+
+    def features(self, U: Tensor) -> Tensor:
+        if not (
+            several := {j: len(labels) for j, labels in self.categories.items() if len(labels) > 2}
+        ):
+            return U
+        columns, more = list(U.split(1, -1)), []
+        for j, count in several.items():
+            levels = torch.arange(count, device=U.device)
+            hot = ((columns[j] * (count - 1)).round() == levels).to(U)
+            columns[j] = hot[..., :1]
+            more.append(hot[..., 1:])
+        return torch.cat([*columns, *more], -1)
+
+    def values(self, X: Tensor) -> list[list[Any]]:
+        return [[i.value(x) for i, x in zip(self.inputs, row, strict=True)] for row in X.tolist()]
+
+    def numbers(self, columns: Sequence[Sequence[Any]], rows: Sequence[int]) -> list[list[float]]:
+        names = self.names or [f"input {j}" for j in range(self.dim)]
+        inputs = list(zip(self.inputs, names, columns, strict=True))
+        return [[i.number(cells[row], row, name) for i, name, cells in inputs] for row in rows]
+
+    def check(self, X: Tensor) -> None:
+        for j, labels in self.categories.items():
+            column = X[..., j].flatten()
+            if (bad := column != column.round().clamp(0, len(labels) - 1)).any():
+                row, name = int(bad.nonzero()[0]), self.names[j] if self.names else f"input {j}"
+                raise bad_cell(float(column[row]), row, name, f"is no index of a label in {labels}")
+
+    def stored(self) -> dict[str, Any]:
+        if type(self) is not Space:
+            return super().stored()
+        limits = [[None if np.isinf(x) else x for x in row] for row in self._rows.tolist()]
+        inputs = [i.stored() for i in self.inputs]
+        names = self.names and list(self.names)
+        return {
+            "type": "Space",
+            "dtype": "float64",
+            "names": names,
+            "inputs": inputs,
+            "constraints": limits,
+        }
+
+    @classmethod
+    def _from_stored(cls, stored: dict[str, Any]) -> Self:
+        inputs: Any = list(map(restored, stored["inputs"]))
+        constraints = [
+            LinearConstraint(
+                [row], -np.inf if lower is None else lower, np.inf if upper is None else upper
+            )
+            for *row, lower, upper in stored["constraints"]
+        ]
+        return cls(
+            dict(zip(stored["names"], inputs, strict=True)) if stored["names"] else inputs,
+            constraints,
+        )
+
+    def _constrain(self, constraints: Any) -> None:
+        """Keep the constraints as rows of coefficients and two limits, and find how to sample."""
+        rows = [np.zeros((0, self.dim + 2))]
+        for given in constraints:
+            if not isinstance(given, LinearConstraint) or given.A.shape[1] != self.dim:
+                raise ValueError(
+                    "Each constraint must be a scipy.optimize.LinearConstraint with a coefficient "
+                    f"for each of the {self.dim} inputs. For any other kind, use a Region."
+                )
+            A = given.A.toarray() if hasattr(given.A, "toarray") else given.A
+            rows.append(np.column_stack([A, given.lb, given.ub]).astype(float))
+        self._rows, self._polytope = np.concatenate(rows), None
+        if len(self._rows) == 0:
+            return
+        A, limits = self._rows[:, :-2], self._rows[:, -2:].T
+        if not np.isfinite(A).all() or np.isnan(limits).any() or A[:, list(self.categories)].any():
+            raise ValueError("A constraint's coefficients must be finite, and 0 for each category.")
+        self._polytope = Polytope(A * np.diff(self._ends, axis=0), *limits - A @ self._ends[0])
+        passed = len(self._sifted(_TRIALS, 0))
+        self._share = passed / _TRIALS if passed >= _ENOUGH else 0.0
+        if not self._share and (self._polytope.involved & ~np.array(self.continuous)).any():
+            raise ValueError(
+                f"Only {passed} of {_TRIALS} points meet these constraints, which is too few where "
+                "whole numbers take part. Narrow the ranges, or list the points in a Pool."
+            )
+        self.sample(1, seed=0)  # Refuses constraints that leave no room.
+
+    def _draw(self, n: int, seed: int) -> np.ndarray:
+        P = sobol(n, self.dim, seed, torch.zeros(0, dtype=torch.float64, device="cpu")).numpy()
+        return np.column_stack([i.quantile(p) for i, p in zip(self.inputs, P.T, strict=True)])
+
+    def _sifted(self, n: int, seed: int) -> np.ndarray:
+        X = self._draw(n, seed)
+        values, (lower, upper) = np.einsum("nd,md->nm", X, self._rows[:, :-2]), self._rows[:, -2:].T
+        return X[((lower <= values + 1e-12) & (values - 1e-12 <= upper)).all(1)]
+
+    def _log_density(self, T: np.ndarray) -> np.ndarray:
+        assert self._polytope is not None
+        inputs = (self.inputs[j] for j in np.flatnonzero(self._polytope.involved))
+        logs = (
+            i.frozen.logpdf(i.lower + (i.upper - i.lower) * t)
+            for i, t in zip(inputs, T.T, strict=True)
+            if isinstance(i, Distributed)
+        )
+        return sum(logs, np.zeros(len(T)))
+
+    def _rounded(self, X: Tensor) -> Tensor:
+        return self._each("snap", X) if any(i.discrete for i in self.inputs) else X
+
+    def _each(self, method: str, X: Tensor) -> Tensor:
+        columns = X.expand(*X.shape[:-1], self.dim).unbind(-1)
+        return torch.stack(
+            [getattr(i, method)(x) for i, x in zip(self.inputs, columns, strict=True)], -1
+        )
+
+
+class SpaceScaling(InputTransform):
+    """Each input on its own scale, and a category as one column for each of its labels.
+
+    With a lengthscale for each column, two categories share as much as the data show that they do.
+    """
+
+    transform_on_train = transform_on_eval = transform_on_fantasize = True
+
+    def __init__(self, space: Space) -> None:
+        super().__init__()
+        self.space = space
+
+    def transform(self, X: Tensor) -> Tensor:
+        """The `... x D` columns of `... x d` points."""
+        return self.space.features(self.space.to_unit(X))
+
+    def untransform(self, X: Tensor) -> Tensor:
+        """The inverse, within the space's bounds."""
+        U, start = X[..., : self.space.dim].clone(), self.space.dim
+        for j, labels in self.space.categories.items():
+            if (others := len(labels) - 1) > 1:
+                hot = torch.cat([U[..., j, None], X[..., start : start + others]], -1)
+                U[..., j], start = hot.argmax(-1).to(U) / others, start + others
+        return self.space.snap(self.space.from_unit(U))
