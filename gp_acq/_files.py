@@ -1,7 +1,9 @@
 """Versioned JSON files, replaced atomically and durably."""
 
+import errno
 import json
 import os
+import re
 import shutil
 import sys
 import time
@@ -10,13 +12,17 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+# Deleting the last line of a list leaves a comma. No JSON string holds a line break.
+_TRAILING_COMMA = re.compile(r"(?<=\}),(?=[ \t\r]*\n\s*\])")
+
 
 def parse(path: Path, content: bytes, kind: str, newest: int) -> tuple[int, dict[str, Any]]:
     """The version and the other sections of a file of this `kind`, such as "campaign"."""
     with parsing(path, kind):
         if not content.strip():
             raise ValueError("it is empty")
-        document = json.loads(content, object_pairs_hook=_without_repeats)
+        text = _TRAILING_COMMA.sub("", content.decode(json.detect_encoding(content)))
+        document = json.loads(text, object_pairs_hook=_without_repeats)
         if not isinstance(document, dict) or document.pop("format", None) != f"gp_acq.{kind}":
             raise ValueError(f'it lacks "format": "gp_acq.{kind}"')
         version = document.pop("version")
@@ -55,9 +61,19 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return entries
 
 
+def check_writable(path: Path) -> None:
+    """Refuse a file that nobody may write. A rename would replace it regardless."""
+    with suppress(FileNotFoundError):
+        if not path.stat().st_mode & 0o222:
+            advice = "The file is read-only. It can be loaded; to change it, copy it or chmod u+w"
+            raise PermissionError(errno.EACCES, advice, str(path))
+
+
 def replace_file(path: Path, content: bytes) -> None:
     """Leave `path` with its old content or the new, whenever the process or the power fails."""
     draft = path.with_name(f".{path.name}.tmp")
+    check_writable(path)
+    draft.unlink(missing_ok=True)  # One that another user left cannot be opened.
     try:
         with draft.open("wb") as file:
             file.write(content)
@@ -65,6 +81,8 @@ def replace_file(path: Path, content: bytes) -> None:
             _sync(file.fileno())
         with suppress(OSError):  # There is no old file, or the file system has no modes.
             shutil.copymode(path, draft)
+        with suppress(OSError, AttributeError):  # The group that shares the file keeps it.
+            os.chown(draft, -1, path.stat().st_gid)
         _rename(draft, path)
     finally:
         draft.unlink(missing_ok=True)

@@ -1,5 +1,6 @@
 """Kill a campaign at random moments, resume it, and count the results lost or doubled."""
 
+import json
 import multiprocessing
 import random
 import tempfile
@@ -31,7 +32,7 @@ def by_tell(path: Path, saved: Connection) -> None:
 
 
 def by_run(path: Path, saved: Connection) -> None:
-    """The whole loop. A result counts as told once the simulator is called again."""
+    """`run`, with no model. A result counts as told once the simulator is called again."""
     tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which each kill would leak.
     last = []
 
@@ -41,33 +42,78 @@ def by_run(path: Path, saved: Connection) -> None:
         last.extend(X.tolist())
         return sum(last[0])
 
-    Campaign(BOUNDS, path=path).run(simulator, n=10_000, progress=False)
+    Campaign(BOUNDS, path=path, n_init=4096).run(simulator, n=4096, progress=False)
 
 
-def kill_and_resume(loop, path: Path, kills: int, window: float) -> tuple[int, int, int]:
-    """The numbers of results told, lost and doubled, with each kill at most `window` seconds in."""
+def migrating(path: Path, saved: Connection) -> None:
+    """Tell results to a version 1 file. The clock starts just before the save that migrates it."""
+    campaign, points = Campaign.load(path), random.Random(0)
+    saved.send(None)
+    while True:
+        x = [points.random() for _ in range(4)]
+        campaign.tell(x, sum(x))
+        saved.send(x)
+
+
+def killed(loop, path: Path, delay: float) -> list[tuple[float, ...]]:
+    """The points that `loop` reports as saved, if it is killed `delay` seconds after the first."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(PRELOAD)
-    moments, told = random.Random(0), []
-    for _ in range(kills):
-        reader, writer = context.Pipe(duplex=False)
-        process = context.Process(target=loop, args=(path, writer))
-        process.start()
-        writer.close()
-        try:
-            told.append(tuple(reader.recv()))  # Raises if the campaign could not resume.
-            time.sleep(moments.uniform(0, window))
-        finally:
-            process.kill()
-            process.join()
-        with reader, suppress(EOFError):
-            while True:
-                told.append(tuple(reader.recv()))
+    reader, writer = context.Pipe(duplex=False)
+    process = context.Process(target=loop, args=(path, writer))
+    process.start()
+    writer.close()
+    try:
+        told = [reader.recv()]  # Raises if the campaign could not resume.
+        time.sleep(delay)
+    finally:
+        process.kill()
+        process.join()
+    with reader, suppress(EOFError):
+        while True:
+            told.append(reader.recv())
+    return [tuple(x) for x in told if x]
+
+
+def audit(path: Path, told: list[tuple[float, ...]]) -> tuple[int, int, int]:
+    """The numbers of results told, lost and doubled."""
     campaign = Campaign.load(path)
     stored = Counter(zip(map(tuple, campaign.X.tolist()), campaign.Y[:, 0].tolist(), strict=True))
     lost = sum((x, sum(x)) not in stored for x in told)
     doubled = stored.total() - len(stored) + len(told) - len(set(told))
     return len(told), lost, doubled
+
+
+def kill_and_resume(loop, path: Path, kills: int, window: float) -> tuple[int, int, int]:
+    """`audit` after resuming one file again and again, each kill at most `window` seconds in."""
+    moments = random.Random(0)
+    return audit(
+        path, [x for _ in range(kills) for x in killed(loop, path, moments.uniform(0, window))]
+    )
+
+
+def kill_migrations(path: Path, kills: int) -> dict[str, list[tuple[int, int, int]]]:
+    """Each `audit` of a fresh version 1 file that was killed and resumed, by the state left."""
+    moments, audits, delay = random.Random(1), {}, 0.01
+    old = [tuple(moments.random() for _ in range(4)) for _ in range(200)]
+    domain = {"type": "Box", "dtype": "float64", "bounds": BOUNDS}
+    settings = {"kind": "Campaign", "domain": domain, "criterion": "imse", "seed": 0}
+    settings |= {"measure": None, "kernel": None, "noise": None, "n_init": 4096, "refit_every": 1}
+    runs = [{"id": i, "status": "done", "x": x, "y": [sum(x)]} for i, x in enumerate(old)]
+    document = {"format": "gp_acq.campaign", "version": 1, "settings": settings}
+    for _ in range(kills):
+        path.write_text(json.dumps(document | {"runs": runs, "history": []}))
+        told = killed(migrating, path, delay * moments.uniform(0.9, 1.1))
+        if json.loads(path.read_text())["version"] > 1:
+            state, delay = "after the rename", delay * 0.9  # Home in on the moment of the save.
+        elif path.with_name(f".{path.name}.tmp").exists():
+            state = "with the draft begun"
+        else:
+            state, delay = "before the draft", delay * 1.1
+        with Campaign.load(path) as resumed:
+            resumed.tell([0.5] * 4, 2.0)
+        audits.setdefault(state, []).append(audit(path, [*old, *told, (0.5,) * 4]))
+    return audits
 
 
 def save_time(path: Path, n: int) -> float:
@@ -81,12 +127,15 @@ def save_time(path: Path, n: int) -> float:
 
 def main() -> None:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        loops = [("ask and tell", by_tell, 0.3), ("run", by_run, 1.5)]
         rows = [
-            (name, 20, *kill_and_resume(loop, Path(folder, f"{name}.json"), 20, window), "0, 0")
-            for name, loop, window in loops
+            (name, 70, *kill_and_resume(loop, Path(folder, f"{name}.json"), 70, 0.03), "0, 0")
+            for name, loop in [("ask and tell", by_tell), ("run", by_run)]
         ]
-        table(["Loop", "Kills", "Results told", "Lost", "Doubled", "Target"], rows)
+        rows += [
+            (f"migration, {state}", len(audits), *map(sum, zip(*audits, strict=True)), "0, 0")
+            for state, audits in sorted(kill_migrations(Path(folder, "old.json"), 60).items())
+        ]
+        table(["Loop", "Kills", "Results checked", "Lost", "Doubled", "Target"], rows)
         table(
             ["Results in the file", "One `tell` (ms)"],
             [(n, save_time(Path(folder, f"{n}.json"), n)) for n in (100, 2000)],

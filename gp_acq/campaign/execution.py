@@ -1,16 +1,17 @@
-"""Calling the simulator, in this process or on an executor, and recording what comes back."""
+"""Keeping runs going, in this process or on an executor, and recording what comes back."""
 
-import time
-import traceback
-import uuid
-from collections.abc import Callable, Mapping
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from torch import Tensor
 from tqdm import tqdm
 
+from gp_acq._checks import as_number
+from gp_acq.campaign.calling import Reply, Task, unusable
+from gp_acq.campaign.convention import Convention
 from gp_acq.campaign.ledger import Ledger
 from gp_acq.campaign.runs import Outcome, Run, failure
 
@@ -41,28 +42,6 @@ class Goal(NamedTuple):
         )
 
 
-class Reply(NamedTuple):
-    """What one call of the simulator returned, or else the traceback of what it raised."""
-
-    value: Any
-    error: str | None
-    seconds: float | None
-
-
-def call(simulator: Callable[..., Any], arguments: tuple[Tensor, ...], token: str = "") -> Reply:
-    """Call the simulator. Errors come back as text, since not all exceptions can be pickled.
-
-    Dask takes calls with equal arguments for one; a unique `token` keeps replicates apart.
-    """
-    start = time.perf_counter()
-    try:
-        value, cause = simulator(*arguments), None
-    except Exception as error:
-        frames = error.__traceback__ and error.__traceback__.tb_next
-        value, cause = None, "".join(traceback.format_exception(type(error), error, frames)).strip()
-    return Reply(value, cause, time.perf_counter() - start)
-
-
 def as_executor(executor: Any) -> Executor | None:
     """Return `executor`, or the one that belongs to a Dask `Client`."""
     if hasattr(executor, "get_executor"):
@@ -82,6 +61,8 @@ class Runner:
         next_runs: Given a limit and the runs under way, the pending runs to start; none to stop.
         read: Turns `tell`'s keywords for `k` runs into their outcomes.
         report: Called after each change.
+        call: How the simulator is called. `None` leaves that to the domain.
+        timeout: The seconds for one run.
     """
 
     simulator: Callable[..., Any]
@@ -93,46 +74,85 @@ class Runner:
     call: str | None = None
     timeout: float | None = None
     failures_in_a_row: int = 0
+    _unsaved: list[Run] = field(default_factory=list, init=False)
+
+    def __post_init__(self) -> None:
+        if self.timeout is not None:
+            self.timeout = as_number(self.timeout, "timeout", positive=True)
+        self._convention = Convention(self.simulator, self.call, self.ledger)
 
     def in_batches(self, q: int) -> None:
         """Call the simulator here, on up to `q` points at a time."""
-        while runs := self.next_runs(q, []):
-            self._batch(runs)
+        with self._losing_nothing():
+            while runs := self.next_runs(q, []):
+                while runs:
+                    k = self._convention.batch_size(len(runs))
+                    self._batch(runs[:k])
+                    runs = runs[k:]
 
     def in_parallel(self, q: int, executor: Executor) -> None:
         """Keep `q` runs under way, and choose the next as each one ends."""
         running: dict[Future[Reply], Run] = {}
+        with self._losing_nothing():
+            try:
+                self._keep_busy(q, executor, running)
+            finally:  # After an interrupt, keep what has ended. The rest stays pending.
+                for future, run in running.items():
+                    if not future.cancel() and future.done() and future.exception() is None:
+                        with suppress(Exception):  # What cannot be saved is added to the error.
+                            self._record([run], future.result())
+
+    def _keep_busy(self, q: int, executor: Executor, running: dict[Future[Reply], Run]) -> None:
         problem: Exception | None = None
-        try:
-            while True:
-                try:
-                    for future in [future for future in running if future.done()]:
-                        self._collect(running.pop(future), future)
-                    if problem is None and len(running) < q:
-                        # One at a time, so that no worker waits for the others' points.
-                        for run in (runs := self.next_runs(1, list(running.values()))):
-                            task = self.simulator, self._arguments([run]), uuid.uuid4().hex
-                            running[executor.submit(call, *task)] = run
-                        if runs:
-                            continue
-                except Exception as error:  # Runs under way are paid for: see them in first.
-                    problem = problem or error
-                if not running:
-                    break
-                # Windows cannot interrupt a wait that has no timeout.
-                while not any(future.done() for future in running):
-                    wait(running, 1.0, FIRST_COMPLETED)
-        finally:  # After an interrupt, keep what has ended. The rest stays pending.
-            for future, run in running.items():
-                if not future.cancel() and future.done() and future.exception() is None:
-                    self._record([run], future.result())
+        pooled = isinstance(executor, ProcessPoolExecutor)
+        # Dask blames every task of a worker that dies. Those that had company run again alone.
+        accompanied: set[int] = set()
+        suspects: list[Run] = []
+        while True:
+            try:
+                for future in [future for future in running if future.done()]:
+                    run = running.pop(future)
+                    suspects = [other for other in suspects if other.id != run.id]
+                    if run.id in accompanied and _killed(future):
+                        accompanied.remove(run.id)
+                        suspects.append(run)
+                    else:
+                        self._collect(run, future)
+                if problem is None and len(running) < (1 if suspects else q):
+                    # One at a time, so that no worker waits for the others' points.
+                    for run in (runs := suspects[:1] or self.next_runs(1, list(running.values()))):
+                        running[executor.submit(self._task([run], pooled).perform)] = run
+                    if len(running) > 1:
+                        accompanied.update(run.id for run in running.values())
+                    if runs:
+                        continue
+            except Exception as error:  # Runs under way are paid for: see them in first.
+                problem = problem or error
+            if not running:
+                break
+            # Windows cannot interrupt a wait that has no timeout.
+            while not any(future.done() for future in running):
+                wait(running, 1.0, FIRST_COMPLETED)
         if problem is not None:
             raise problem
 
+    @contextmanager
+    def _losing_nothing(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            if self._unsaved:
+                try:
+                    self.ledger.commit(self._unsaved)
+                except Exception:
+                    error.add_note(f"These results could not be saved: {self._unsaved}")
+            raise
+
     def _batch(self, runs: list[Run]) -> None:
-        reply = call(self.simulator, self._arguments(runs))
+        reply = self._task(runs).perform()
         # One bad point must not condemn the others, unless a second try would spend the budget.
         if reply.error and len(runs) > 1 and runs[0].time is None:
+            self._convention.check_reply(reply, len(runs))
             for run in runs:
                 self._batch([run])
         else:
@@ -143,44 +163,67 @@ class Runner:
         try:
             reply = future.result()
         except Exception as error:
-            # Dask gives up on a task that has killed several workers. Any other error is the
-            # executor's own, and says nothing about the point.
-            if type(error).__name__ != "KilledWorker":
+            # Any other error is the executor's own, and says nothing about the point.
+            if not _killed(future):
+                frozen = self.timeout and "BrokenProcessPool" in repr(error)
                 raise RuntimeError(
                     f"The executor gave no result for run {run.id}: {error!r}. Unfinished runs "
                     "stay pending, and run() takes them up again. If one of them kills its "
-                    "worker, tell NaN for it."
+                    f"worker{', or freezes it past the timeout' if frozen else ''}, tell NaN "
+                    "for it."
                 ) from error
-            reply = Reply(None, f"KilledWorker: {error}", None)
+            reply = Reply(error=f"KilledWorker: {error}")
         self._record([run], reply)
         self._check_failures()
 
-    def _arguments(self, runs: list[Run]) -> tuple[Tensor, ...]:
-        X = self.ledger.points(runs)
-        return (X,) if runs[0].time is None else (X, self.ledger.tensor([run.time for run in runs]))
+    def _task(self, runs: list[Run], pooled: bool = False) -> Task:
+        domain, convention, X = self.ledger.domain, self._convention, self.ledger.points(runs)
+        times = None if runs[0].time is None else [run.time for run in runs]
+        convention.check_signature(timed=times is not None)
+        return Task(
+            self.simulator,
+            convention.call,
+            rows=domain.values(X) if convention.call == "keywords" else X.tolist(),
+            times=times,
+            names=domain.names,
+            dtype=str(X.dtype).removeprefix("torch."),
+            device=str(X.device),
+            timeout=self.timeout,
+            pooled=pooled,
+            probe=convention.wants_probe,
+        )
 
     def _record(self, runs: list[Run], reply: Reply) -> None:
+        self._convention.check_reply(reply, len(runs))
         try:
             results = self._results(runs, reply)
         except (TypeError, ValueError) as error:
-            cause = f"The simulator returned {reply.value!r:.200}, which cannot be used. {error}"
-            if not self.ledger.having("done"):  # It has never worked, so the point is not at fault.
-                raise ValueError(cause) from None
+            cause = reply.unusable or unusable(reply.value, error)
+            if not self._convention.has_worked:  # So the point is not at fault.
+                raise ValueError(cause + self._convention.advice(reply, len(runs))) from None
             results = self._results(runs, reply._replace(error=cause))
         try:
             self.ledger.commit(results)
-        except Exception as error:
-            error.add_note(f"These results could not be saved: {results}")
+        except Exception:
+            self._unsaved += results
             raise
         for run in results:
             self.failures_in_a_row = self.failures_in_a_row + 1 if run.error else 0
+            self._convention.proven |= not run.error
         self.report()
+        # Only now, so that a filter that makes errors of warnings loses no result.
+        while self._convention.warnings:
+            warnings.warn(self._convention.warnings.pop(0), stacklevel=2)
 
     def _results(self, runs: list[Run], reply: Reply) -> list[Run]:
         if reply.error:
             outcomes = [failure(reply.error)] * len(runs)
+        elif reply.unusable:
+            raise ValueError(reply.unusable)
+        elif reply.value is None:
+            outcomes = [failure("The simulator returned None.")] * len(runs)
         else:
-            keywords = reply.value if isinstance(reply.value, Mapping) else {"Y": reply.value}
+            keywords = self._convention.keywords(reply.value, len(runs), runs[0].time is not None)
             outcomes = self.read(len(runs), **keywords)
         seconds = reply.seconds and round(reply.seconds / len(runs), 6)
         results = [
@@ -198,3 +241,8 @@ class Runner:
                 "simulator or raise max_failures, and call run() again; cancel(campaign.failed) "
                 f"frees the failed points. The last, at {list(last.x)}, gave:\n{last.error}"
             )
+
+
+def _killed(future: Future[Reply]) -> bool:
+    """Whether Dask gave up on the task because its workers kept dying."""
+    return not future.cancelled() and type(future.exception()).__name__ == "KilledWorker"

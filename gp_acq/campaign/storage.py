@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
-from gp_acq._files import parse, parsing, replace_file
+from gp_acq._files import check_writable, parse, parsing, replace_file
 from gp_acq.campaign.lock import ProcessLock, acquire
 
 VERSION = 2
@@ -42,6 +42,7 @@ class CampaignFile:
 
     def claim(self) -> ProcessLock:
         """Become the file's writer, or raise `RuntimeError` if it has another."""
+        check_writable(self.path)
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self._lock = lock = acquire(self.path)
         if lock.runner not in (None, self):

@@ -3,7 +3,9 @@
 import itertools
 import multiprocessing
 import os
+import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
@@ -48,7 +50,7 @@ def test_many_failures_in_a_row_stop_it_with_the_cause(campaign):
     assert (len(campaign.X), len(campaign.failed)) == (5, 3)
 
 
-@pytest.mark.parametrize("value", [[[1.0], [2.0]], {"y": 1.0}, "done"])
+@pytest.mark.parametrize("value", [[[1.0], [2.0]], {"Y": 1.0, "times": 1.0}, "done"])
 def test_an_unusable_output_is_an_error_at_first_and_later_a_failure(campaign, value):
     with pytest.raises(ValueError, match="cannot be used"):
         campaign.run(lambda X: value, 3, progress=False)
@@ -170,3 +172,92 @@ def test_dask_with_killed_workers(campaign, tmp_path):
 def test_kill_9_loses_and_doubles_nothing(loop, tmp_path):
     told, lost, doubled = durability.kill_and_resume(loop, tmp_path / "campaign.json", 3, 0.05)
     assert told >= 3 and (lost, doubled) == (0, 0)
+
+
+@forks
+def test_kill_9_during_a_migration(tmp_path):
+    audits = durability.kill_migrations(tmp_path / "campaign.json", 3)
+    assert {audit[1:] for some in audits.values() for audit in some} == {(0, 0)}
+
+
+@pytest.mark.parametrize("threads", [0, 2])
+def test_sys_exit_is_a_failed_run(campaign, threads):
+    calls = itertools.count()
+    with ThreadPoolExecutor(2) as pool:
+        options = {"executor": pool if threads else None, "progress": False}
+        campaign.run(lambda X: wave(X) if next(calls) else sys.exit(3), 2, **options)
+    assert len(campaign.X) == 2 and "SystemExit: 3" in campaign.runs[0]["error"]
+
+
+def test_a_full_disk_loses_no_finished_result(campaign, tmp_path):
+    paid = []
+    full = threading.Barrier(4, (tmp_path / ".campaign.json.tmp").mkdir)  # No save gets past it.
+
+    def simulator(X):
+        full.wait(30)
+        paid.append(y := X.sum().item())
+        return y
+
+    with ThreadPoolExecutor(4) as pool, pytest.raises(OSError) as caught:
+        campaign.run(simulator, 4, q=4, executor=pool, progress=False)
+    assert len(paid) == 4 and all(repr(y) in caught.value.__notes__[0] for y in paid)
+
+
+def with_graph(X):
+    return wave(X) * torch.ones(1, requires_grad=True)
+
+
+@forks
+def test_a_pool_of_short_lived_workers_and_a_result_with_a_graph(campaign):
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([*durability.PRELOAD, "distributed"])
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        campaign.run(with_graph, 2, executor=pool, progress=False)
+    assert torch.equal(campaign.Y[:, 0], wave(campaign.X)) and len(campaign.X) == 2
+
+
+@forks
+def test_dask_with_two_threads_to_a_worker(campaign, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    import dask
+
+    deadly, _, slow = campaign.ask(3)[:, 0].tolist()
+    begun, deaths = tmp_path / "begun", tmp_path / "deaths"
+
+    class Unreadable(float):
+        def __reduce__(self):
+            return int, ("not a number",)
+
+    def simulator(x):
+        if x[0] == deadly:
+            while not begun.exists():
+                time.sleep(0.01)
+            deaths.touch()
+            os._exit(1)
+        begun.touch()
+        while x[0] == slow or not deaths.exists():
+            time.sleep(0.01)
+        time.sleep(0.1)
+        return Unreadable(x[0])
+
+    settings = {
+        "distributed.scheduler.allowed-failures": 0,
+        "distributed.worker.multiprocessing-method": "forkserver",
+        "temporary-directory": str(tmp_path),
+    }
+    multiprocessing.set_forkserver_preload([*durability.PRELOAD, "distributed"])
+    with (
+        dask.config.set(settings),
+        distributed.LocalCluster(
+            n_workers=1,
+            threads_per_worker=2,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        campaign.run(simulator, 2, q=2, executor=client, call="point", timeout=2, progress=False)
+    causes = {run["id"]: run["error"].split(":")[0] for run in campaign.runs if "error" in run}
+    assert causes == {0: "KilledWorker", 2: "Timeout"}
+    assert len(campaign.X) == 2 and torch.equal(campaign.Y[:, 0], campaign.X[:, 0])

@@ -1,0 +1,146 @@
+"""One call of the simulator, wherever it takes place. Plain data goes in and comes out.
+
+Pickled tensors refer to the memory of their process, and other objects to its modules.
+"""
+
+import time
+import traceback
+import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from gp_acq._checks import working_dtype
+from gp_acq.campaign.runs import as_array
+from gp_acq.campaign.timeouts import Unfinished, within
+
+CALLS = ("tensor", "array", "point", "keywords")
+
+
+class Reply(NamedTuple):
+    """What came of one call.
+
+    Attributes:
+        value: What it returned, as arrays in any tuples and dicts.
+        error: Why there is no value, as text, since not all exceptions can be pickled.
+        unusable: What it returned, and why that is not numbers.
+        pointwise: Whether a probe showed the simulator to be a function of one point.
+        abandoned: Whether it is out of time and still running.
+    """
+
+    value: Any = None
+    error: str | None = None
+    seconds: float | None = None
+    unusable: str | None = None
+    pointwise: bool = False
+    abandoned: bool = False
+
+
+@dataclass(frozen=True)
+class Task:
+    """A call that is ready to be made, here or in a worker.
+
+    Attributes:
+        rows: The `k x d` inputs.
+        times: The `k` times of a `PrecisionCampaign`.
+        timeout: The seconds for one run.
+        pooled: Whether it goes to a worker of a process pool.
+        probe: Whether a suspicious result may be checked with a second call.
+        token: Keeps replicates apart, since Dask takes equal calls for one.
+    """
+
+    simulator: Callable[..., Any]
+    call: str
+    rows: list[list[Any]]
+    times: list[Any] | None
+    names: tuple[str, ...] | None
+    dtype: str
+    device: str
+    timeout: float | None
+    pooled: bool
+    probe: bool
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def perform(self) -> Reply:
+        """Call the simulator. The clock starts here, so time in a queue does not count."""
+        reply = self._limited(self._reply)
+        # A function of one point takes a 1 x d batch for one input with d values. But these may
+        # be d outputs too, and only its answer to a 1-D point tells the two apart.
+        if reply.pointwise:
+            single = self._limited(lambda: self._reply(flat=True)).value
+            reply = reply._replace(pointwise=isinstance(single, np.ndarray) and single.ndim == 0)
+        return reply
+
+    def _limited(self, function: Callable[[], Reply]) -> Reply:
+        if self.timeout is None:
+            return function()
+        start = time.perf_counter()
+        reply = within(function, self.timeout * len(self.rows), self.pooled)
+        if isinstance(reply, Unfinished):
+            return Reply(None, reply.cause, time.perf_counter() - start, abandoned=reply.running)
+        return reply
+
+    def _reply(self, flat: bool = False) -> Reply:
+        arguments, keywords = self._arguments()
+        if flat:
+            arguments = [argument[0] for argument in arguments]
+        start = time.perf_counter()
+        try:
+            value = self.simulator(*arguments, **keywords)
+        except (Exception, SystemExit) as error:
+            frames = error.__traceback__ and error.__traceback__.tb_next
+            cause = "".join(traceback.format_exception(type(error), error, frames)).strip()
+            return Reply(None, cause, time.perf_counter() - start)
+        seconds, k, d = time.perf_counter() - start, len(self.rows), len(self.rows[0])
+        suspicious = self.probe and k == 1 < d and getattr(value, "shape", None) == (d,)
+        try:
+            plain = _plain(value, k)
+        except Exception as error:
+            return Reply(None, None, seconds, unusable=unusable(value, error))
+        return Reply(plain, None, seconds, pointwise=suspicious and isinstance(plain, np.ndarray))
+
+    def _arguments(self) -> tuple[list[Any], dict[str, Any]]:
+        times = self.times or []
+        if self.call == "keywords":
+            keywords = dict(zip(self.names or (), self.rows[0], strict=True))
+            return [], keywords | ({"time": times[0]} if times else {})
+        if self.call == "point":
+            return [np.array(self.rows[0], dtype=float), *times], {}
+        if self.call == "array":
+            return [np.array(part, dtype=float) for part in (self.rows, times) if part], {}
+        device = torch.device(self.device)
+        parts = (self.rows, getattr(torch, self.dtype)), (times, working_dtype(device))
+        return [torch.tensor(part, dtype=dtype, device=device) for part, dtype in parts if part], {}
+
+
+def unusable(value: Any, error: Exception) -> str:
+    """The cause of a run whose `value` was refused."""
+    return f"The simulator returned {value!r:.200}, which cannot be used. {error}"
+
+
+def _plain(value: Any, k: int) -> Any:
+    if isinstance(value, Mapping):
+        return {str(name): _plain(part, k) for name, part in value.items()}
+    if labels := _labels(value, k):
+        return {"Y": {label: _numbers(value[label]) for label in labels}}
+    if isinstance(value, tuple):
+        return tuple(_numbers(part) for part in value)
+    if isinstance(value, list) and all(getattr(part, "ndim", 0) for part in value):
+        return [_numbers(part) for part in value]
+    return None if value is None else _numbers(value)
+
+
+def _labels(value: Any, k: int) -> list[str]:
+    """The names of the outputs in a data frame, or in a Series for one run."""
+    if hasattr(value, "columns"):
+        labels = list(value.columns)
+    else:
+        labels = list(value.keys()) if k == 1 and hasattr(value, "iloc") else []
+    return labels if all(isinstance(label, str) for label in labels) else []
+
+
+def _numbers(value: Any) -> np.ndarray:
+    return as_array(value, "A result")
