@@ -84,4 +84,6 @@ def _structure(record: dict[str, Any], inputs: list[tuple[int, str]]) -> list[st
         facts.append("It varies along directions that mix the inputs.")
     if "front" in kernel:
         facts.append("It is modelled with a front, across which it may change steeply.")
+    if "shared" in kernel:
+        facts.append("The categories share one function, and each departs from it.")
     return facts

@@ -24,7 +24,7 @@ from tests.integration.cases import batches, dense, error
 
 def everything(nu, interactions):
     random = np.random.default_rng(0)
-    sizes = {"lengths": 3, "inputs": 2, "rotation": (3, 3), "front": 6, "output": 1}
+    sizes = {"lengths": 3, "inputs": 2, "rotation": (3, 3), "front": 6, "output": 1, "shared": 3}
     values = {name: random.normal(0.3, 0.4, size) for name, size in sizes.items()}
     values["rotation"] *= 1 - np.eye(3)
     X, structure = points(15), Structure(nu, values)

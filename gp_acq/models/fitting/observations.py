@@ -60,6 +60,7 @@ class Observations:
         box: The `2 x d` bounds of the domain, in the same units.
         range: The least and the largest standardized value.
         extent: Their `d` ranges.
+        labelled: For each column of `U`, whether it stands for a category.
         y: The standardized rows.
         trend: What a constant mean of 1 contributes to each row.
         noise: The known noise variance of each row, or 0.
@@ -93,6 +94,7 @@ class Observations:
         extent = self.U.amax(0) - self.U.amin(0)
         self.extent = extent.clamp_min(0.1) if scale_inputs else extent.where(extent > 0, 1.0)
 
+        self.labelled = [j in domain.categories or j >= domain.dim for j in range(len(extent))]
         lower, upper = scaled(domain.bounds.to(X)).to(variances).sort(0).values
         self.box = torch.stack([lower, upper.where(upper > lower, lower + 1)])
         self.range = float(rows[:, 0].min()), float(rows[:, 0].max())

@@ -146,11 +146,17 @@ def _best_candidate(plain: Candidate, earlier: Candidate | None, data: Observati
                 [fitted(parent._replace(structure=s), data, steps=2) for s in starts]
             ).structure,
         )
+    if any(data.labelled) and not all(data.labelled):
+        # The levels may share one function, and each depart from it in a way of its own.
+        shared = np.append(data.extent.log().cpu().numpy() + 6 * np.array(data.labelled), 0)
+        for parent in _distinct(_cheapest(found), plain):
+            structure = Structure(parent.structure.nu, parent.structure.values | {"shared": shared})
+            found.append(fitted(parent._replace(structure=structure), data))
     if earlier is not None:
         tried(earlier, earlier.structure)
         found.append(fitted(earlier, data))
     best = _cheapest(found)
-    if best.structure.values.keys() & {"rotation", "front"}:  # Others may now be idle.
+    if best.structure.values.keys() & {"rotation", "front", "shared"}:  # Others may now be idle.
         tried(best, best.structure._replace(nu=2.5 if best.structure.nu == math.inf else math.inf))
         for part in [part for part in parts if part in best.structure.values]:
             tried(best, best.structure.without(part))

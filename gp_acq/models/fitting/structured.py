@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
 from gp_acq._linalg import BLOCK
@@ -38,16 +38,17 @@ from gp_acq.models.fitting.family import (
 from gp_acq.models.fitting.observations import Observations
 from gp_acq.models.output_warp import BEND_SPREAD
 
-PARTS = ("output", "inputs", "interactions", "rotation", "front")
 _SHARPNESS = 3.0  # The prior mean of the logarithm of a front's slope.
 _STEP = 1e-6
 
 
 class Structure(NamedTuple):
-    """A smoothness ν, and the values of `"lengths"` and of those `PARTS` that are in use.
+    """A smoothness ν, and the values of `"lengths"` and of the parts that are in use.
 
+    The parts are `"output"`, `"inputs"`, `"interactions"`, `"rotation"`, `"front"` and `"shared"`.
     Lengths are logarithms, shares are logits, and a rotation is its whole matrix R. A front is a
-    direction and d curvatures about the centre, an offset, and the logarithm of its slope.
+    direction and d curvatures about the centre, an offset, and the logarithm of its slope. What is
+    shared is a second, stationary term: its d lengths, and the logit of its share of the variance.
     """
 
     nu: float
@@ -94,12 +95,29 @@ class Structure(NamedTuple):
         if "front" in values:
             kernel = FrontKernel(kernel, ard_num_dims=d).to(box)
             kernel.surface.data[0] = _surface(values["front"], box)
+        if "shared" in values:
+            second = Structure(self.nu, {"lengths": self.values["shared"][:-1]}).kernel(box)
+            terms = [ScaleKernel(term).to(box) for term in (kernel, second)]
+            for term, sign in zip(terms, (-1, 1), strict=True):
+                term.outputscale = (sign * values["shared"][-1]).sigmoid()
+            kernel = AdditiveKernel(*terms)
         return kernel
 
     @staticmethod
     def of(kernel: Any, box: Tensor) -> "Structure | None":
         """The structure that gave `kernel`, or `None` if it has another form."""
         values, d = {}, box.shape[1]
+        if type(kernel) is AdditiveKernel and list(map(type, kernel.kernels)) == [ScaleKernel] * 2:
+            first, second = kernel.kernels
+            shared, scales = (
+                Structure.of(second.base_kernel, box),
+                (first.outputscale, second.outputscale),
+            )
+            if shared is None or len(shared.values) > 1 or abs(sum(scales).item() - 1) > 1e-5:
+                return None
+            odds = (scales[1] / scales[0]).log().to(box)
+            values["shared"] = torch.cat([box.new_tensor(shared.values["lengths"]), odds[None]])
+            kernel = first.base_kernel
         if type(kernel) is FrontKernel:
             (linear, square, offset), centre = kernel.surface[0].to(box).split(d), box.mean(0)
             offset, linear = (
@@ -123,7 +141,11 @@ class Structure(NamedTuple):
         if len(values["lengths"]) != d + ("front" in values) or kernel.active_dims is not None:
             return None
         arrays = {name: value.detach().cpu().double().numpy() for name, value in values.items()}
-        return Structure(profile.nu, arrays)
+        return (
+            None
+            if "shared" in values and shared and shared.nu != profile.nu
+            else Structure(profile.nu, arrays)
+        )
 
 
 def default_kernel(nu: float, d: int) -> Kernel:
@@ -137,23 +159,19 @@ class StructuredFamily(Family):
     low_rank = needs_autograd = False
 
     def __init__(self, structure: Structure, data: Observations) -> None:
-        self.nu, self.profile, self.data, self.U = (
-            structure.nu,
-            MaternProfile(structure.nu),
-            data,
-            data.U,
-        )
+        self.nu, self.profile = structure.nu, MaternProfile(structure.nu)
+        self.data, self.U = data, data.U
         size, d = len(structure.values["lengths"]), data.U.shape[1]
         extent = np.append(data.extent.log().cpu().numpy(), 0.0)[:size]
         off_diagonal = 1 - np.eye(size).ravel()
-        priors: dict[
-            str, Any
-        ] = {  # The means, the standard deviations, and how far from the means it may go.
+        # The means, the standard deviations, and how far from the means a value may go.
+        priors: dict[str, Any] = {
             "lengths": (extent, 2.5, math.inf),
             "inputs": (np.zeros(d), WARP_SPREAD, 8.0),
             "rotation": (np.zeros(size * size), ROTATION_SPREAD, 20.0 * off_diagonal),
             "front": (np.append(np.zeros(2 * d + 1), _SHARPNESS), [1.0] * (2 * d + 1) + [1.5], 5.0),
             "interactions": (np.zeros(size), SHARE_SPREAD, 12.0),
+            "shared": (np.append(extent[:d], 0), 2.5, np.append([math.inf] * d, 12.0)),
             "output": (np.zeros(1), BEND_SPREAD, 12.0),
         }
         priors = {name: prior for name, prior in priors.items() if name in structure.values}
@@ -167,7 +185,13 @@ class StructuredFamily(Family):
         self.lower = self.centre + np.where(self.is_length, math.log(SHORTEST), -reach)
         self.upper = self.centre + np.where(self.is_length, math.log(LONGEST), reach)
         self.initial = np.concatenate([structure.values[name].ravel() for name in priors])
-        self.moving = len(self.centre) - size * ("interactions" in priors) - ("output" in priors)
+        self.moving = sum(
+            structure.values[name].size
+            for name in priors.keys() - {"interactions", "shared", "output"}
+        )
+        if "shared" in priors:
+            lengths = structure.values["shared"][:-1]
+            self.second = StructuredFamily(Structure(self.nu, {"lengths": lengths}), data)
         self.ones = self.U.new_ones(len(self.U))
 
     def structure(self, theta: np.ndarray) -> Structure:
@@ -219,7 +243,29 @@ class StructuredFamily(Family):
             return gradient.cpu().numpy()
 
         results = self._warped(point[-1]) if "output" in self.slices else None
-        return Gram(R, 0.0, self.ones, False, pullback, lambda *_: found.pop(), results)
+        gram = Gram(R, 0.0, self.ones, False, pullback, lambda *_: found.pop(), results)
+        return self._with_shared(gram, theta) if "shared" in self.slices else gram
+
+    def _with_shared(self, first: Gram, theta: np.ndarray) -> Gram:
+        own = self.slices["shared"]
+        second, w = self.second.gram(theta[own][:-1]), 1 / (1 + math.exp(-theta[own][-1]))
+        by_logit = (second.matrix - first.matrix) * (w * (1 - w))
+
+        def pullback(W: Tensor, *others: Any) -> np.ndarray:
+            gradient = (1 - w) * first.pullback(W, *others)
+            gradient[own] = np.append(w * second.pullback(W, *others), float((W * by_logit).sum()))
+            return gradient
+
+        def tangents(a: Tensor, by_diagonal: Tensor) -> Tensor:
+            assert first.tangents and second.tangents
+            columns = (1 - w) * first.tangents(a, by_diagonal)
+            columns[:, own] = torch.column_stack(
+                [w * second.tangents(a, by_diagonal), by_logit @ a]
+            )
+            return columns
+
+        R = first.matrix.lerp(second.matrix, w)
+        return first._replace(matrix=R, pullback=pullback, tangents=tangents)
 
     def _coordinates(self, thetas: Tensor) -> Tensor:
         """The `p x n x D` scaled points for each of p values of θ."""
