@@ -6,11 +6,15 @@ validation:
 nav:
   - index.md
   - Guide:
+      - campaigns.md
+      - spaces.md
+      - running.md
+      - tables.md
+      - emulator.md
       - criteria.md
       - models.md
       - conventions.md
       - fitting.md
-      - campaigns.md
       - integrators.md
       - kernels.md
       - sparse.md

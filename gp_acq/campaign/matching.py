@@ -94,4 +94,5 @@ def _within(part: Any, whole: Any) -> bool:
 
 def _is_rounded(told: float, asked: float) -> bool:
     """Whether `told` is `asked`, to as many digits as it has."""
-    return any(float(f"{asked:.{digits}e}") == told for digits in range(17)) or told == 0
+    first = -math.floor(math.log10(abs(asked) or 1))
+    return told == 0 or any(round(asked, places) == told for places in range(first - 1, first + 17))

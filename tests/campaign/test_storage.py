@@ -15,7 +15,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gp_acq import Box, Campaign, Normal, Pool, PrecisionCampaign, Region
+from gp_acq import Box, Campaign, Emulator, Normal, Pool, PrecisionCampaign, Region
 from tests.campaign.simulators import BOUNDS, forks, wave
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -89,6 +89,17 @@ def test_version_1_files_stay_readable(tmp_path):
 
     precision = PrecisionCampaign.load(FIXTURES / "precision_v1.json")
     assert (precision.times.tolist(), precision.remaining) == ([2.0, 3.0], 92.5)
+
+
+def test_version_2_files_stay_readable(tmp_path):
+    campaign = Campaign.load(shutil.copy(FIXTURES / "campaign_v2.json", tmp_path))
+    assert campaign.runs == json.loads((FIXTURES / "campaign_v2.json").read_text())["runs"]
+    point = {"rate": 0.01, "a": 0.3, "b": 0.7, "ribs": 3, "metal": "tin"}
+    stored = Emulator.load(FIXTURES / "emulator_v1.json")
+    for emulator in campaign.emulator, stored:
+        assert emulator.outputs == ("lift", "drag")
+        assert emulator.predict(point)[0][0] == pytest.approx([6.5285737, 1.4899958], rel=1e-6)
+    assert campaign.domain.contains(campaign.ask(2)).all()
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,8 @@ from botorch.models import SingleTaskGP, SingleTaskVariationalGP
 from gpytorch.kernels import MaternKernel, RBFKernel
 from gpytorch.settings import linalg_dtypes
 from matplotlib.figure import Figure
+from scipy.optimize import LinearConstraint
+from scipy.stats import loguniform
 
 import gp_acq as ga
 from gp_acq import diagnostics, information, kernels, plots, problems
@@ -123,6 +125,20 @@ def campaign(s):
     return campaign.X, campaign.Y, campaign.ask()
 
 
+def in_space(s):
+    rule = LinearConstraint([1, 1, 0, 0], 1, 1)
+    space = ga.Space([(0, 1), (0, 1), loguniform(1e-3, 1), list("abc")], rule, device=s.like.device)
+    X = space.sample(12, seed=0).to(s.like)
+    model = ga.fit_model(X, wave(X), space, noise=1e-2)
+    return space.contains(ga.suggest(model, space, 2, num_points=64, **SEARCH)).to(s.like)
+
+
+def failing_campaign(s):
+    campaign = ga.Campaign(ga.Pool(s.Z), seed=0, n_init=6, noise=1e-2, structure=None)
+    campaign.tell(s.Z[:18], wave(s.Z[:18]).masked_fill(s.Z[:18, 0] > 0.7, torch.nan))
+    return campaign.ask(), campaign.failure_chance(s.Z).round()
+
+
 def precision_campaign(s, w):
     campaign = ga.PrecisionCampaign(
         ga.Pool(s.Z), budget=8, unit_noise=0.01, information=w, seed=0, n_init=6
@@ -223,7 +239,9 @@ CALLS = {
     "problems": lambda s: [evaluate(s, getattr(problems, name)) for name in problems.__all__],
     "structured kernels": lambda s: imse(s, s.fixed(structured().to(s.like))),
     "Emulator": lambda s: ga.Emulator.fit(s.X, s.Y.exp(), s.box, noise=0).predict(s.Z),
+    "Space": in_space,
     "Campaign": campaign,
+    "Campaign, failures": failing_campaign,
     "PrecisionCampaign": lambda s: precision_campaign(s, information.Saturating()),
     "PrecisionCampaign, w(x, τ)": lambda s: precision_campaign(s, rated(s)),
 }

@@ -1,0 +1,74 @@
+"""The cost of a campaign's steps, of predicting, and of a search on a mixture."""
+
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+from scipy.optimize import LinearConstraint
+
+import gp_acq
+from benchmarks.measure import in_child, memory_mb, table, timed
+
+PISTON = gp_acq.problems.Piston()
+BOX = gp_acq.Box(PISTON.bounds)
+
+
+def step(known, steps, **settings):
+    """The mean seconds a run, from `known` results that are already fitted."""
+    campaign = gp_acq.Campaign(BOX, seed=0, **settings)
+    if known:
+        campaign.tell(X := BOX.sample(known, seed=0), PISTON(X))
+        campaign.run(PISTON, known + 1, progress=False)
+    start = time.perf_counter()
+    campaign.run(PISTON, len(campaign.X) + steps, progress=False)
+    return (time.perf_counter() - start) / steps
+
+
+def emulator(structure="auto"):
+    return gp_acq.Emulator.fit(X := BOX.sample(200, seed=0), PISTON(X), BOX, structure=structure)
+
+
+def predictions():
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    X, Z = BOX.sample(200, seed=0), BOX.sample(100_000, seed=1)
+    peer = GaussianProcessRegressor(kernels.ConstantKernel() * kernels.RBF(np.ones(7)), alpha=1e-8)
+    peer.fit(BOX.to_unit(X).numpy(), PISTON(X).numpy())
+    theirs = timed(partial(peer.predict, BOX.to_unit(Z).numpy(), return_std=True))[0]
+    for structure in "auto", None:
+        ours = timed(partial(emulator(structure).predict, Z.numpy()))[0]
+        yield [structure, ours, theirs, ours / theirs]
+
+
+def memory(n):
+    fitted, Z = emulator(), np.random.default_rng(0).uniform(*BOX.bounds.numpy(), (n, 7))
+    before = memory_mb()
+    fitted.predict(Z)
+    return memory_mb(peak=True) - before
+
+
+def mixture(q, d=15):
+    spaces = [gp_acq.Space([(0, 1)] * d, rule) for rule in (LinearConstraint([1] * d, 1, 1), ())]
+    found = []
+    for space in spaces:
+        X = space.sample(100, seed=0)
+        U = (X - X.mean(0)) / X.std(0)  # The same function of the data's own spread.
+        model = gp_acq.fit_model(X, (U / 2).sin().sum(1) + U[:, 0] * U[:, 1] / 4, space)
+        found.append(timed(partial(gp_acq.suggest, model, space, q, seed=0)))
+    (ours, X), (box, _) = found
+    return [q, ours, box, ours / box, float((X.sum(1) - 1).abs().max().maximum(-X.min()))]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    table(
+        ["Piston, one run at a time", "Seconds a run", "With structure=None"],
+        (
+            [name, step(*sizes), step(*sizes, structure=None)]
+            for name, sizes in {"To 100 runs": (0, 100), "3,000 to 3,160 runs": (3000, 160)}.items()
+        ),
+    )
+    table(["Structure", "predict (s)", "scikit-learn (s)", "Ratio"], predictions())
+    table(["Points", "MB above the inputs"], ([n, in_child(memory, n)] for n in (10**5, 10**6)))
+    table(["q", "Mixture (s)", "Box (s)", "Ratio", "Violation"], map(mixture, (1, 8)))
