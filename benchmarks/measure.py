@@ -1,11 +1,16 @@
 """Timing, memory and tables, shared by the benchmarks."""
 
+import argparse
 import multiprocessing
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+
+import torch
+from threadpoolctl import threadpool_limits
 
 OUTPUT = Path("output")
 
@@ -45,3 +50,19 @@ def save_figure(figure: Any, name: str) -> None:
     OUTPUT.mkdir(exist_ok=True)
     figure.savefig(OUTPUT / f"{name}.png", dpi=110, bbox_inches="tight")
     print(f"\nSaved {OUTPUT / name}.png")
+
+
+def studies(headers: dict[Any, Sequence[str]], description: str | None, seeds: int) -> None:
+    """Print the tables that the command line names, or all, on one thread.
+
+    Each study is a function from seeds to rows.
+    """
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("studies", nargs="*")
+    parser.add_argument("--seeds", type=int, default=seeds)
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
+        for study, header in headers.items():
+            if study.__name__ in arguments.studies or not arguments.studies:
+                table(header, study(range(arguments.seeds)))

@@ -3,8 +3,6 @@
 python -m benchmarks.spaces [decades] [mixed] [failures] [--seeds 5]
 """
 
-import argparse
-import warnings
 from statistics import geometric_mean, mean
 
 import numpy as np
@@ -15,7 +13,7 @@ from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.stats import loguniform
 
-from benchmarks.measure import table
+from benchmarks.measure import studies
 from gp_acq import Box, Campaign, Emulator, Space
 
 
@@ -151,12 +149,4 @@ HEADERS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*")
-    parser.add_argument("--seeds", type=int, default=5)
-    arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore")
-    for study, header in HEADERS.items():
-        if study.__name__ in arguments.studies or not arguments.studies:
-            table(header, study(range(arguments.seeds)))
+    studies(HEADERS, __doc__, seeds=5)

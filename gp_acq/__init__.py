@@ -11,7 +11,9 @@ from gp_acq import (
 from gp_acq._ax import register_with_ax
 from gp_acq.acquisition.alc import ALC
 from gp_acq.acquisition.alm import ALM
+from gp_acq.acquisition.contour import ContourIMSE
 from gp_acq.acquisition.exact_imse import ExactIMSE
+from gp_acq.acquisition.global_fit import EIGF, VIGF
 from gp_acq.acquisition.hsgp_imse import HSGPIMSE
 from gp_acq.acquisition.imse import IMSE
 from gp_acq.acquisition.mice import MICE, MutualInformation
@@ -36,12 +38,15 @@ from gp_acq.optim.suggest import suggest
 __all__ = [
     "ALC",
     "ALM",
+    "EIGF",
     "HSGPIMSE",
     "IMSE",
     "MICE",
+    "VIGF",
     "Allocation",
     "Box",
     "Campaign",
+    "ContourIMSE",
     "Emulator",
     "ExactIMSE",
     "GradientEnhancedGP",

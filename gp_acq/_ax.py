@@ -18,7 +18,9 @@ from gp_acq._random import resolve_seed
 from gp_acq.acquisition.alc import ALC
 from gp_acq.acquisition.alm import ALM
 from gp_acq.acquisition.base import Criterion
+from gp_acq.acquisition.contour import ContourIMSE
 from gp_acq.acquisition.exact_imse import ExactIMSE
+from gp_acq.acquisition.global_fit import EIGF, VIGF
 from gp_acq.acquisition.hsgp_imse import HSGPIMSE
 from gp_acq.acquisition.imse import IMSE
 from gp_acq.acquisition.mice import MICE, MutualInformation
@@ -32,7 +34,10 @@ _MEASURES: dict[type[Criterion], str | None] = {
     HSGPIMSE: "domain",
     ExactIMSE: "domain",
     ALC: "reference_points",
+    ContourIMSE: "domain",
     ALM: None,
+    EIGF: None,
+    VIGF: None,
     MICE: "grid",
     MutualInformation: "grid",
 }

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 from torch import Tensor
@@ -76,8 +77,8 @@ def matching(wanted: Any, known: Iterable[Any]) -> list[Any]:
 
 
 def plain(text: Any) -> str:
-    """A name or label without its letter case, stray spaces or byte-order mark."""
-    return " ".join(str(text).replace("\ufeff", "").split()).casefold()
+    """A name or label without its letter case, stray spaces or Unicode variants."""
+    return " ".join(normalize("NFKC", str(text)).replace("\ufeff", "").split()).casefold()
 
 
 def is_blank(cell: Any) -> bool:

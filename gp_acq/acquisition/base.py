@@ -40,6 +40,8 @@ class Criterion(AcquisitionFunction):
         log: Whether to return the logarithm. L-BFGS-B stops early on the small plain values.
     """
 
+    starts: Tensor | None = None
+    """`k x d` points near which it is likely to be high, for a search to try."""
     _width = 0  # Entries that one row of a candidate needs, beyond its features.
 
     def __init__(

@@ -66,11 +66,21 @@ class BaseCampaign(ABC):
             self._structure(self._settings),
             self._settings["measure"] or self.domain,
         )
-        self._learner = Learner(self._ledger, kernel, structure, noise, every, measure)
+        self._learner = Learner(
+            self._ledger, kernel, structure, noise, every, measure, self._components()
+        )
 
     def _structure(self, settings: dict[str, Any]) -> str | None:
         """`fit_model`'s `structure` for the model that places the runs."""
         return None
+
+    def _components(self) -> Any:
+        """`Emulator.fit`'s `components` for that model."""
+        return None
+
+    def _error(self) -> float:
+        """What `target_error` is compared with."""
+        return self.emulator.error
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -306,7 +316,7 @@ class BaseCampaign(ABC):
         ledger, n = self._ledger, len(self._ledger.having("done"))
         if target_error is None or n < max(2, self._settings["n_init"]):
             return False
-        below = self._learner.current().data.varies.any() and self.emulator.error <= target_error
+        below = self._learner.current().data.varies.any() and self._error() <= target_error
         target, since = ledger.fit.get("below") or (math.inf, n)
         target, since = (
             (target, since) if target <= target_error and since <= n else (target_error, n)
@@ -371,6 +381,7 @@ class BaseCampaign(ABC):
         elif target_error is not None:
             warnings.warn(
                 f"The campaign ended above its target_error of {target_error:g}. "
-                "See `emulator.error`, and allow more runs.",
+                f"The estimate is {self._error() if len(self.X) > 1 else math.inf:.2g}, and must "
+                "stay below the target for some runs. Allow more.",
                 stacklevel=3,
             )

@@ -4,22 +4,23 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from botorch.models.model import Model
 from gpytorch.kernels import Kernel
 
-from gp_acq._checks import working_dtype
+from gp_acq._checks import as_array, working_dtype
 from gp_acq._random import sobol
 from gp_acq.campaign.ledger import Ledger
 from gp_acq.campaign.runs import Run
 from gp_acq.domains import Domain
+from gp_acq.emulator.curves import Basis
 from gp_acq.emulator.failures import Hazard
 from gp_acq.emulator.fit import Data, Fit, with_nulls
 from gp_acq.emulator.predictor import Emulator
-from gp_acq.models.fit import assemble, fit_model, fitting, tune
+from gp_acq.models.fit import assemble, fit_model, fitting, needs_pooling, tune
 
 _GROWTH = 1.2  # The structure is chosen again once the results have grown by this factor.
 _ALWAYS_REFIT = 200  # Beyond this many results, hyperparameters wait for a twentieth more.
@@ -37,6 +38,7 @@ class Learner:
     Attributes:
         noise: Gives `fit_model`'s `noise` for a list of runs.
         measure: Where the error is measured.
+        components: As in `Emulator.fit`. The ledger's `fit` keeps their `basis` between choices.
         held: The runs that `fit` holds.
     """
 
@@ -46,6 +48,7 @@ class Learner:
     noise: Callable[[Sequence[Run]], Any]
     refit_every: int
     measure: Domain
+    components: Any = None
     fit: Fit | None = None
     held: Sequence[Run] = ()
     _stationary: tuple[Sequence[Run], Model] | None = None
@@ -58,7 +61,8 @@ class Learner:
         if self.fit is not None and self.held == done:
             return self.fit
         n, tuned, chosen = len(done), state.get("tuned", 0), state.get("chosen", 0)
-        wait = max(self.refit_every, n // 20 if n > _ALWAYS_REFIT else 0)
+        slow = n > _ALWAYS_REFIT or any("shape" in record for record in state.get("outputs", ()))
+        wait = max(self.refit_every, n // 20 if slow else 0)
         due = not (state and 0 <= n - tuned < wait)
         choose = due and not chosen <= n < chosen * _GROWTH
         for way in ["choose"] * choose + ["refit"] * (due and not choose) + ["keep"] * bool(state):
@@ -80,13 +84,18 @@ class Learner:
     def stationary(self) -> Model:
         """The model without structure. Beside a structured one, it is fitted only on demand."""
         if self.structure is None:
-            return self.current().model
+            fit = self.current()
+            if fit.data.basis is None and not any(data.pooled for data in fit.data.outputs):
+                return fit.model
         done = self._results()
         if self._stationary is None or self._stationary[0] != done:
             data = self._data(done)
             with fitting(data.X, data.dY):
-                values = tune(data.outputs, [None] * len(data.outputs), None, None)
-                self._stationary = done, assemble(values, data.outputs)
+                values = tune(data.outputs, [None] * len(data.outputs), None, self.kernel)
+                self._stationary = (
+                    done,
+                    assemble(values, data.outputs, needs_pooling(data.X, data.noise)),
+                )
         return self._stationary[1]
 
     def emulator(self) -> Emulator:
@@ -134,10 +143,21 @@ class Learner:
         dY = ledger.column(done, "dy") if done[0].dy else None
         return Data.checked(X, Y, ledger.domain, self.noise(done), dY, ledger.names, ledger.partial)
 
+    def _reduced(self, done: Sequence[Run]) -> Data:
+        data = self._data(done)
+        return replace(data, basis=Basis.restored(self.ledger.fit.get("basis"), data.X))
+
     def _adopt(self, done: list[Run], way: str) -> Fit:
         start, state, n = time.perf_counter(), dict(self.ledger.fit), len(done)
-        data, records = self._data(done), state.get("outputs")
+        data, records = self._reduced(done), state.get("outputs")
         surprises = self._surprises(done, data)
+        if way == "choose" or (data.basis and data.Y.isnan().any()):
+            way, before, data = "choose", len(records or ()), data.reduced(self.components)
+            if data.basis or "basis" in state:
+                records = records if before == len(data.outputs) else None
+                surprises = surprises if records else []
+                state = {name: value for name, value in state.items() if name != "basis"}
+                state |= {"basis": data.basis.stored()} if data.basis else {}
         if way == "keep" and not _beyond_warps(records, data):
             fit = Fit(data, state["outputs"], self.kernel, surprises)
         else:
@@ -167,7 +187,7 @@ class Learner:
             return known
         old = self.fit
         if old is None or self.held != done[:seen]:  # As after loading.
-            earlier = self._data(done[:seen])
+            earlier = self._reduced(done[:seen])
             if _beyond_warps(state["outputs"], earlier):
                 return known
             old = Fit(earlier, state["outputs"], self.kernel)
@@ -192,7 +212,13 @@ def _left_out_error(fit: Fit) -> float | None:
         errors.append(
             (unwarp(part.mean.values) - unwarp(part.mean.values - residuals)).square().mean()
         )
-    relative = (torch.stack(errors).sqrt() / fit.data.spread)[fit.data.varies]
+    squares, variances = (
+        torch.stack(errors),
+        torch.stack([d.output.Y.var() for d in fit.data.outputs]),
+    )
+    if fit.data.basis is not None:  # A small component may be all error, and harmless.
+        return float((squares.sum() / variances.sum()).sqrt())
+    relative = (squares / variances).sqrt()[fit.data.varies]
     error = float(relative.max()) if relative.numel() else math.nan
     return error if math.isfinite(error) else None
 
@@ -202,8 +228,13 @@ def trial_model(settings: dict[str, Any]) -> Model:
     domain = settings["domain"]
     bounds = domain.bounds.to(working_dtype(domain.bounds.device))
     U = sobol(4, domain.dim, seed=0, like=bounds)
-    weights = getattr(settings.get("posterior_transform"), "weights", [1.0])
-    Y = U.sum(1, keepdim=True).expand(-1, len(weights))
+    levels = bounds.new_tensor(as_array(settings.get("threshold"), "threshold")).flatten()
+    levels = levels.nan_to_num(0, 0, 0)
+    weights = getattr(settings.get("posterior_transform"), "weights", levels)
+    # They are spread so widely that any threshold is within reach.
+    Y = ((U.sum(1, keepdim=True) - U.sum(1).mean()) * (1 + 1e3 * levels.norm())).expand(
+        -1, len(weights)
+    )
     X = domain.from_unit(U)
     return fit_model(
         domain.snap(X) if domain.categories else X, Y, domain, kernel=settings["kernel"], noise=1e-2

@@ -13,7 +13,16 @@ from gp_acq.domains.base import stored_tensor
 from gp_acq.emulator.tables import Names
 
 _HISTORY = ("n", "loo_error", "fit_seconds", "ask_seconds", "run_seconds")
-_OF_THE_FIT = ("structure", "kernel", "noise", "criterion", "integrator", "partial")
+_OF_THE_FIT = (
+    "structure",
+    "kernel",
+    "noise",
+    "criterion",
+    "integrator",
+    "partial",
+    "components",
+    "threshold",
+)
 
 
 class Stored(NamedTuple):

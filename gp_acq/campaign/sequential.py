@@ -8,10 +8,13 @@ from concurrent.futures import Executor
 from typing import Any, Literal, overload
 
 import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_number, check_choice
+from gp_acq._threads import threads_for
+from gp_acq.acquisition.contour import as_thresholds
 from gp_acq.campaign.base import BaseCampaign
 from gp_acq.campaign.execution import Goal
 from gp_acq.campaign.learning import trial_model
@@ -21,6 +24,8 @@ from gp_acq.campaign.start import unused_rows
 from gp_acq.covariance import Snapshot
 from gp_acq.domains import Domain, Pool, among
 from gp_acq.domains.restricted import Restricted
+from gp_acq.emulator.probability import crossing_error
+from gp_acq.optim.criteria import INTEGRATING, ON_A_GRID
 from gp_acq.optim.suggest import suggest
 
 _PLANS_FROM = 300
@@ -36,8 +41,8 @@ class Campaign(BaseCampaign):
 
     Args:
         domain: Where runs may go: a domain, `2 x d` bounds, or a dict for a `Space`.
-        criterion: `"imse"`, `"alc"`, `"alm"`, `"mice"` or `"mi"`, or a function that builds an
-            acquisition from a model.
+        criterion: A name that `make_criterion` takes, or a function that builds an acquisition from
+            a model. `"contour"` needs a `threshold`.
         path: A JSON file that each change is saved to. If it exists, the campaign resumes.
         seed: Makes the campaign repeat. The default is the file's, or else a random one.
         measure: Where accuracy matters, if not all over `domain`.
@@ -46,11 +51,13 @@ class Campaign(BaseCampaign):
             also does.
         kernel: The GP's kernel, as in `fit_model`.
         noise: The noise variance of a run: 0 for a deterministic simulator. By default it is
-            learned, unless results come with `Yvar`.
+            learned, unless results come with `Yvar`. `"varying"` learns it as a function of the
+            inputs, and lets runs be repeated.
         n_init: The size of the space-filling start, existing data included. The default is 2d + 6.
         refit_every: How many new results it takes to fit the hyperparameters again. The model
             takes in every result regardless.
         partial: Whether a NaN loses only its own output. Otherwise the run counts as failed.
+        components: As in `Emulator.fit`. Options that speak of single outputs rule them out.
         **options: For `suggest`, which refuses any that it does not know. Some defaults differ
             from its own. `max_steps` is 3, unless `sequential` is false. With structure, IMSE has
             `importance="error"`. Otherwise `gamma` is 0.5 on a `Box` or `Region` with no `measure`.
@@ -70,14 +77,20 @@ class Campaign(BaseCampaign):
         measure: Any = None,
         structure: str | None = "auto",
         kernel: Kernel | None = None,
-        noise: float | None = None,
+        noise: float | str | None = None,
         n_init: int | None = None,
         refit_every: int = 1,
         partial: bool = False,
+        components: int | str | None = "auto",
         **options: Any,
     ) -> None:
-        noise = None if noise is None else as_number(noise, "noise")
+        if isinstance(noise, str):
+            check_choice(noise, "noise, if it is no number,", ("varying",))
+        elif noise is not None:
+            noise = as_number(noise, "noise")
         check_choice(structure, "structure", ("auto", None))
+        if components not in ("auto", None):
+            as_count(components, "components, if not 'auto' or None,")
         self._options = options
         settings = {
             "criterion": criterion,
@@ -89,6 +102,7 @@ class Campaign(BaseCampaign):
             "n_init": n_init,
             "refit_every": refit_every,
             "partial": bool(partial),
+            "components": components,
         }
         super().__init__(domain, path, settings | options, functools.partial(_noise, noise))
 
@@ -149,7 +163,8 @@ class Campaign(BaseCampaign):
                 have names, and otherwise `"tensor"`.
             timeout: The seconds after which a run counts as failed.
             target_error: Stop early once `emulator.error` is at most this: the RMSE at new runs,
-                over the standard deviation of `Y`. It never stops on the start alone.
+                over the standard deviation of `Y`. It never stops on the start alone. For a
+                contour, it is the relative error of the chance of crossing.
             max_failures: Raise `RuntimeError` after this many failed runs in a row.
             progress: Whether to show a progress bar.
         """
@@ -170,6 +185,30 @@ class Campaign(BaseCampaign):
         own = closed or settings["kernel"] is not None or callable(settings["criterion"])
         return None if own else settings.get("structure", "auto")
 
+    def _components(self) -> Any:
+        by_output = self._options.keys() & {"posterior_transform", "threshold"}
+        own = (
+            by_output
+            or callable(self._settings["criterion"])
+            or callable(self._options.get("importance"))
+        )
+        return None if own else self._settings.get("components", "auto")
+
+    def _error(self) -> float:
+        if self._settings["criterion"] != "contour" or "posterior_transform" in self._options:
+            return super()._error()
+        fit, levels = (
+            self._learner.current(),
+            as_thresholds(self._options["threshold"], self.Y.shape[1]),
+        )
+        measure = self._places(1)[1] or self.domain
+        with threads_for(len(fit.data.X)):
+            return max(
+                crossing_error(fit, measure, j, level)
+                for j, level in enumerate(levels)
+                if not math.isnan(level)
+            )
+
     def _check(self, settings: dict[str, Any]) -> None:
         if self._options or settings["criterion"] != "imse" or settings["kernel"] is not None:
             places = settings["domain"], settings["measure"]
@@ -177,7 +216,9 @@ class Campaign(BaseCampaign):
 
     def _outcomes(self, k: int, Y: Any, Yvar: Any = None, dY: Any = None) -> list[Outcome]:
         if Yvar is not None and self._settings["noise"] is not None:
-            raise ValueError("The campaign has a fixed noise. Leave out either that or Yvar.")
+            raise ValueError(
+                "The campaign has a fixed noise or a varying one. Leave out either that or Yvar."
+            )
         return read_outcomes(k, self.domain.dim, Y, Yvar, dY)
 
     def _choose(self, q: int, start: Tensor, seed: int) -> tuple[Tensor, None]:
@@ -196,19 +237,24 @@ class Campaign(BaseCampaign):
         return planned[:q], None
 
     def _place(self, q: int, start: Tensor, seed: int) -> Tensor:
-        model, (domain, measure) = self._learner.current().snapshot, self._places(q)
+        fit, (domain, measure) = self._learner.current(), self._places(q)
         pending = torch.cat([self._ledger.points(self._learner.unseen()), start])
         if domain.points is not None:
             failed = self.failed
             domain = Restricted(domain, lambda X: ~among(X, failed)) if len(failed) else domain
-        X = self._suggest(model, self._settings, domain, measure, q, X_pending=pending, seed=seed)
+        place = functools.partial(
+            self._suggest, fit.snapshot, self._settings, X_pending=pending, seed=seed
+        )
+        if fit.data.basis is not None:  # Components count by their sizes, and are not standardized.
+            sizes = ScalarizedPosteriorTransform(fit.data.X.new_ones(len(fit.parts)))
+            place = functools.partial(place, posterior_transform=sizes)
+        X = place(domain, measure, q)
         if domain.points is None and not self._clear_of_failures(X).all():
             # A point that failed can look worth running again. Search among other points.
             points = domain.candidates(max(1024, 8 * q), seed)
             if (clear := self._clear_of_failures(points)).sum() >= q:
                 points = points[clear]
-            others = Pool(points), measure or self.domain
-            X = self._suggest(model, self._settings, *others, q, X_pending=pending, seed=seed)
+            X = place(Pool(points), measure or self.domain, q)
         return X.to(start)
 
     def _suggest(
@@ -221,10 +267,18 @@ class Campaign(BaseCampaign):
         **keywords: Any,
     ) -> Tensor:
         criterion, own = settings["criterion"], settings["measure"]
-        integrates = criterion in ("imse", "alc")
+        integrates = criterion in INTEGRATING
         if self._options.get("sequential") is not False:
             keywords["max_steps"] = _STEPS
-        if self._structure(settings) and integrates:
+        if (
+            settings["noise"] == "varying"
+            and criterion not in ON_A_GRID
+            and not callable(criterion)
+        ):
+            keywords["repeat"] = True
+        if criterion == "contour":
+            pass  # Its runs belong close together.
+        elif self._structure(settings) and integrates:
             keywords["importance"] = "error"
         elif own is None and domain.bounded and domain.points is None and not callable(criterion):
             # A model that overrates the smoothness pairs up its runs, and never learns better.
@@ -242,7 +296,7 @@ class Campaign(BaseCampaign):
         return (self._ledger.distances(X.tolist(), self._ledger.having("failed")) > ROUNDING).all(1)
 
 
-def _noise(fixed: float | None, runs: Sequence[Run]) -> Any:
+def _noise(fixed: float | str | None, runs: Sequence[Run]) -> Any:
     return (
         [[math.nan if v is None else v for v in run.yvar or ()] for run in runs]
         if runs[0].yvar

@@ -89,7 +89,7 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
     """Version 1 had no names or fit. Its campaigns took anything for `log`, as true or false."""
     settings = dict(document["settings"])
     if settings["kind"] == "Campaign":
-        settings = {"structure": "auto", "partial": False} | settings
+        settings = {"structure": "auto", "partial": False, "components": "auto"} | settings
     if "log" in settings:
         settings["log"] = bool(settings["log"])
     return {"names": {}, "fit": {}} | document | {"settings": settings}

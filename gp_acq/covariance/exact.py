@@ -1,6 +1,7 @@
 """The posterior covariance of an exact GP: one Cholesky factor, and one solve for each point."""
 
 import warnings
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -25,6 +26,16 @@ class Design:
     """The noise variance of each observed row."""
     levels: Tensor
     """The noise variance of a new row, for each of `Prior.groups`."""
+    shape: Callable[[Tensor], Tensor] | None = None
+    """A factor on that, as a function of the kernel's inputs."""
+
+    def new_noise(self, prior: Prior, X: Tensor) -> Tensor:
+        """The `... x r` noise variances of new runs at `... x q x d` points."""
+        if self.shape is not None:
+            return self.levels * self.shape(prior.inputs(X))
+        if len(self.levels) == 1:
+            return self.levels.expand(X.shape[:-1])
+        return self.levels[prior.groups(X)]
 
 
 class ExactCovariance(Covariance):
@@ -91,9 +102,7 @@ class ExactCovariance(Covariance):
         return replace(sites, columns=self.prior.against(sites.inputs))
 
     def noise(self, X: Tensor) -> Tensor:
-        if len(self.design.levels) == 1:
-            return self.design.levels.expand(X.shape[:-1])
-        return self.design.levels[self.prior.groups(X)]
+        return self.design.new_noise(self.prior, X)
 
     def rows(self, X: Tensor) -> int:
         return self.prior.rows(X)

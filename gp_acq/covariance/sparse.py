@@ -78,7 +78,7 @@ class SparseCovariance(Covariance):
         return Sites(inputs, remainder, h.new_zeros(*remainder.shape, 0), whiten(self.factor, h))
 
     def noise(self, X: Tensor) -> Tensor:
-        return self.design.levels[self.prior.groups(X)]
+        return self.design.new_noise(self.prior, X)
 
     def rows(self, X: Tensor) -> int:
         return 1

@@ -32,6 +32,7 @@ from gp_acq._torch import on_device
 from gp_acq.covariance.exact import Design
 from gp_acq.covariance.prior import MemberTransform, Prior, TaskPrior, name_tasks
 from gp_acq.domains.space import SpaceScaling
+from gp_acq.models.noise import PooledGP
 
 _UNBATCHED = ("active_dims", "inducing_points")
 LIKELIHOODS = (GaussianLikelihood, FixedNoiseGaussianLikelihood, HadamardGaussianLikelihood)
@@ -164,7 +165,10 @@ def designs(model: Model, X: Tensor, members: list[Prior]) -> Iterator[Design]:
         groups, variances = prior.groups(X), X.new_tensor([prior.variance])
         if isinstance(prior, TaskPrior):
             inputs, variances = prior.number_tasks(inputs), prior.stds.square()
-        if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
+        shape = None
+        if isinstance(model, PooledGP):
+            levels, shape = model.level.view(1), model.shape
+        elif isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
             levels = noise.mean().repeat(len(variances))  # A task with no runs keeps this.
             levels.scatter_reduce_(0, groups, noise, "mean", include_self=False)
         else:
@@ -174,7 +178,7 @@ def designs(model: Model, X: Tensor, members: list[Prior]) -> Iterator[Design]:
             ):
                 levels = _task_noises(levels, prior.tasks.long())
             noise = levels[groups]
-        yield Design(X, inputs, noise * variances[groups], levels * variances)
+        yield Design(X, inputs, noise * variances[groups], levels * variances, shape)
 
 
 def _task_noises(learned: Tensor, tasks: Tensor) -> Tensor:

@@ -79,6 +79,11 @@ class Domain(ABC):
         return None
 
     @property
+    def independent(self) -> bool:
+        """Whether the measure is a product over the inputs."""
+        return self.marginals is not None
+
+    @property
     def scaling(self) -> Tensor:
         """The `2 x d` inputs that a fitted kernel sees as 0 and 1."""
         lower, upper = self.bounds
@@ -96,6 +101,17 @@ class Domain(ABC):
         """At most `n` points, and weights that sum to 1, for a mean under the measure."""
         points = self.sample(n, seed)
         return points, as_weights(None, points)
+
+    def quantiles(self, P: Tensor) -> Tensor | None:
+        """Map uniform `n x d` points to points of the measure, input by input, if there is a way.
+
+        Unless the inputs are `independent`, only those count that the domain `contains`.
+        """
+        if (marginals := self.marginals) is None:
+            return None
+        if not marginals.normal:
+            return self.from_unit(P)
+        return self._box(P).mean(0) + marginals.spread.to(P) * torch.special.ndtri(P)
 
     def candidates(self, n: int, seed: int) -> Tensor:
         """`n x d` points, spread over all the places where runs may go, to start a search."""

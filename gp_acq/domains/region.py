@@ -56,6 +56,11 @@ class Region(Domain):
         points = self._sifted(n, min(n, 512), seed)
         return points, as_weights(None, points)
 
+    def quantiles(self, P: Tensor) -> Tensor | None:
+        """Those of the box, unless the region is too small a part of it."""
+        probes = self.from_unit(sobol(256, self.dim, 0, self.bounds))
+        return self.from_unit(P) if self.contains(probes).sum() >= 16 else None
+
     def candidates(self, n: int, seed: int) -> Tensor:
         """`n` points, of which some repeat if the region is hard to hit."""
         points = self.quadrature(n, seed)[0]

@@ -32,6 +32,9 @@ class Restricted(Domain):
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         return self._sifted(self.whole.sample, n, resolve_seed(seed))
 
+    def quantiles(self, P: Tensor) -> Tensor | None:
+        return self.whole.quantiles(P)
+
     def candidates(self, n: int, seed: int) -> Tensor:
         return self._sifted(self.whole.candidates, n, seed)
 

@@ -29,9 +29,13 @@ def distinct(X: Tensor) -> Tensor:
 
 def row_labels(X: Tensor) -> Tensor:
     """Number the `n x d` rows so that equal rows, and only those, share a number."""
-    labels = torch.zeros(len(X), dtype=torch.long, device=X.device)
-    for column in X.T:  # Far faster than unique(dim=0), which compares rows one by one.
-        labels = (labels * len(X) + column.unique(return_inverse=True)[1]).unique(
-            return_inverse=True
-        )[1]
+    X, labels = X.detach(), torch.zeros(len(X), dtype=torch.long, device=X.device)
+    for j, column in enumerate(X.T):  # Far faster than unique(dim=0), which compares rows singly.
+        labels = _ranks(labels * len(X) + _ranks(column)) if j else _ranks(column)
+        if torch.empty_like(X).index_copy_(0, labels, X)[labels].equal(X):
+            break  # The other columns part no more rows.
     return labels
+
+
+def _ranks(values: Tensor) -> Tensor:
+    return values.unique(return_inverse=True)[1]

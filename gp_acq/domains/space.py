@@ -85,6 +85,10 @@ class Space(Domain):
         uniform = self._polytope is None and all(type(i) is Uniform for i in self.inputs)
         return Marginals(False, (self.bounds[1] - self.bounds[0]) / 2) if uniform else None
 
+    @property
+    def independent(self) -> bool:
+        return self._polytope is None
+
     def input_transform(self, like: Tensor) -> InputTransform:
         plain = self._linear and not self.categories
         return super().input_transform(like) if plain else SpaceScaling(self)
@@ -103,6 +107,11 @@ class Space(Domain):
         lower, upper = self._ends[:, involved]
         X[:, involved] = lower + (upper - lower) * self._polytope.sample(n, seed, self._log_density)
         return self.bounds.new_tensor(X.clip(*self._ends))
+
+    def quantiles(self, P: Tensor) -> Tensor | None:
+        if self._polytope is not None and self._share < 1 / 16:
+            return None
+        return P.new_tensor(self._quantiles(P.cpu().double().numpy()))
 
     def candidates(self, n: int, seed: int) -> Tensor:
         if self._polytope is not None:
@@ -227,6 +236,9 @@ class Space(Domain):
 
     def _draw(self, n: int, seed: int) -> np.ndarray:
         P = sobol(n, self.dim, seed, torch.zeros(0, dtype=torch.float64, device="cpu")).numpy()
+        return self._quantiles(P)
+
+    def _quantiles(self, P: np.ndarray) -> np.ndarray:
         return np.column_stack([i.quantile(p) for i, p in zip(self.inputs, P.T, strict=True)])
 
     def _sifted(self, n: int, seed: int) -> np.ndarray:

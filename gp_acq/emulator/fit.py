@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from gp_acq._torch import constant
 from gp_acq.covariance import Snapshot
 from gp_acq.covariance.kriging import kriging
 from gp_acq.domains import Domain
+from gp_acq.emulator.curves import Basis, Remainder
 from gp_acq.emulator.tables import Names
 from gp_acq.models.fit import assemble, fitting, tune
 from gp_acq.models.fitting.folds import held_out_scores
@@ -34,15 +35,16 @@ _LEAST_SCALE = 0.8  # The runs say little of the gaps between them.
 class Data:
     """Checked runs, on the domain's device and in the dtype to work in.
 
-    Where an output has no value, Y is NaN.
+    Where an output has no value, Y is NaN. With a `basis`, the GPs model its components.
     """
 
     X: Tensor
     Y: Tensor
     domain: Domain
-    noise: Tensor | None
+    noise: Tensor | str | None
     dY: Tensor | None
     names: Names
+    basis: Basis | None = None
 
     @classmethod
     @constant()
@@ -68,36 +70,57 @@ class Data:
             Y = Y.masked_fill(Y.new_tensor(gaps).bool().view_as(Y), math.nan)
         if (fewest := int((~Y.isnan()).sum(0).min())) < 2:
             raise ValueError(f"An emulator needs at least 2 runs of each output, but has {fewest}.")
-        noise = None if noise is None else as_tensor(noise, "noise", like).detach().clone()
+        if not isinstance(noise, str | None):
+            noise = as_tensor(noise, "noise", like).detach().clone()
         return cls(
             X, Y.clone(), domain, noise, None if dY is None else dY.clone(), names or Names()
         )
 
+    def reduced(self, components: Any) -> Self:
+        """With the basis that this keyword asks for. Gradients rule it out."""
+        if self.dY is None:
+            return replace(self, basis=Basis.of(self.Y, components))
+        if components not in ("auto", None):
+            raise ValueError("Components cannot carry gradients. Pass components=None.")
+        return self
+
+    def modelled(self, Y: Tensor) -> Tensor:
+        """What the GPs see of `k x m` results."""
+        return Y if self.basis is None else self.basis.scores(Y)
+
     @cached_property
     def outputs(self) -> list[Observations]:
-        """Each output as its model sees it."""
+        """Each output, or component, as its model sees it."""
+        Y, noise, basis = self.modelled(self.Y), self.noise, self.basis
         with fitting(self.X):
-            outputs = split_outputs(self.X.clone(), self.Y.nan_to_num(), self.dY, self.noise)
+            if basis is not None and isinstance(noise, Tensor):
+                rows = noise.reshape(len(noise) if noise.ndim else 1, -1)
+                noise = (rows / basis.scale**2) @ basis.vectors.square().T
+            outputs = split_outputs(self.X.clone(), Y.nan_to_num(), self.dY, noise)
             return [
                 Observations(output.at(~y.isnan()), self.domain)
-                for output, y in zip(outputs, self.Y.T, strict=True)
+                for output, y in zip(outputs, Y.T, strict=True)
             ]
 
     @cached_property
     def spread(self) -> Tensor:
-        """Each output's standard deviation."""
-        return torch.stack([data.output.Y.std() for data in self.outputs])
+        """The standard deviation of each of the m outputs, or 0 if only rounding varies it."""
+        if self.basis is None:
+            return torch.stack([data.output.Y.std() for data in self.outputs]) * self.varies
+        spread = self.Y.std(0)
+        return spread * (spread > 16 * torch.finfo(spread.dtype).eps * self.Y.abs().amax(0))
 
     @cached_property
     def varies(self) -> Tensor:
-        """For each output, whether it does by more than rounding."""
+        """For each of `outputs`, whether it does by more than rounding."""
         return self.Y.new_tensor([not data.output.is_constant() for data in self.outputs]).bool()
 
     def stored(self) -> dict[str, Any]:
         """The arrays as JSON data."""
         arrays = {name: getattr(self, name) for name in ("X", "noise", "dY")}
-        stored = {name: None if array is None else array.tolist() for name, array in arrays.items()}
-        return stored | {"Y": with_nulls(self.Y), "names": self.names._asdict()}
+        stored = {name: v.tolist() if isinstance(v, Tensor) else v for name, v in arrays.items()}
+        stored |= {"Y": with_nulls(self.Y), "names": self.names._asdict()}
+        return stored | ({} if self.basis is None else {"basis": self.basis.stored()})
 
 
 class Fit:
@@ -147,15 +170,41 @@ class Fit:
     def _values(records: list[Record], data: Data, kernel: Kernel | None) -> list[Any]:
         return [from_record(*pair, kernel) for pair in zip(records, data.outputs, strict=True)]
 
-    def quantiles(self, X: Tensor, scores: Sequence[float], noise: bool) -> Tensor:
-        """The `k x n x m` results at k standard normal scores, at `n x d` points."""
+    def quantiles(
+        self, X: Tensor, scores: Sequence[float], noise: bool, output: int | None = None
+    ) -> Tensor:
+        """The `k x n x m` results at k standard normal scores, at `n x d` points.
+
+        If an `output` is given, m is 1.
+        """
+        chosen = slice(None) if output is None else slice(output, output + 1)
+        if (basis := self.data.basis) is None:
+            return self._quantiles(X, scores, noise, chosen)
+        lower, median, upper = self._quantiles(X, (-1.0, 0.0, 1.0), noise, slice(None))
+        mean, variance = self._remainder.moments(X, noise, chosen)
+        mean = mean + median @ basis.vectors[:, chosen]
+        variance = variance + ((upper - lower) / 2).square() @ basis.vectors[:, chosen].square()
+        values = mean + X.new_tensor(scores)[:, None, None] * variance.sqrt()
+        return basis.centre[chosen] + basis.scale[chosen] * values
+
+    def _quantiles(self, X: Tensor, scores: Sequence[float], noise: bool, chosen: slice) -> Tensor:
         columns = []
-        for part, scale in zip(self.parts, self.scales, strict=True):
+        # The median needs no calibration, which is slow.
+        scales = self.scales if any(scores) else X.new_zeros(len(self.parts))
+        for part, scale in zip(self.parts[chosen], scales[chosen], strict=True):
             mean, variance = part.mean.moments(X)
             variance = variance + part.noise(X[:, None])[:, 0] if noise else variance
             values = mean + X.new_tensor(scores)[:, None] * scale * variance.sqrt()
             columns.append(_unwarped(part, values, mean) if part.unwarp else values)
         return torch.stack(columns, -1)
+
+    @cached_property
+    @constant()
+    def _remainder(self) -> Remainder:
+        data, last = self.data, self.data.outputs[-1]
+        assert data.basis is not None
+        rows = last.source if last.pooled else torch.arange(len(data.X), device=data.X.device)
+        return Remainder(data.basis, data.Y, self.parts[-1], rows)
 
     def moments(self, X: Tensor, noise: bool) -> Tensor:
         """The `2 x n x m` medians and standard deviations at `n x d` points."""
@@ -165,7 +214,7 @@ class Fit:
     @constant()
     def scores_at(self, X: Tensor, Y: Tensor) -> Tensor:
         """The `k x m` errors at new runs, over the model's own standard deviations."""
-        columns = []
+        columns, Y = [], self.data.modelled(Y)
         for part, y in zip(self.parts, Y.T, strict=True):
             mean, variance = part.mean.moments(X)
             std = (variance + part.noise(X[:, None])[:, 0]).sqrt()
@@ -199,7 +248,7 @@ class Fit:
                 if not data.varies[j]:
                     scores = data.X.new_zeros(1)
                 elif start is not None and 4 <= len(output.U) <= _MOST_FOLDED:
-                    scores = held_out_scores(start, output)
+                    scores = held_out_scores(start, output.shaped(fitted.shape))
                 else:
                     scores = self.left_out[j][0] / self.left_out[j][1].sqrt()
                 spreads = [_spread(scores)]
@@ -219,7 +268,7 @@ def with_nulls(values: Tensor) -> list[list[float | None]]:
 def _filled(values: Any, gaps: np.ndarray) -> Any:
     """What goes with each result, with 0 where there is none."""
     if (
-        values is None
+        isinstance(values, str | None)
         or (array := as_array(values, "noise and dY")).shape[: gaps.ndim] != gaps.shape
     ):
         return values

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -20,9 +21,13 @@ from gp_acq._threads import threads_for
 from gp_acq._torch import constant
 from gp_acq.domains import Domain, as_domain
 from gp_acq.domains.base import stored_tensor
+from gp_acq.emulator.curves import Basis
 from gp_acq.emulator.fit import Data, Fit
+from gp_acq.emulator.probability import Probability, probability
+from gp_acq.emulator.sensitivity import SobolIndices, sobol_indices
 from gp_acq.emulator.summary import describe
 from gp_acq.emulator.tables import Names, read_inputs, read_runs
+from gp_acq.models.fitting.varying import warn_if_few
 
 _VERSION = 1
 
@@ -58,6 +63,7 @@ class Emulator:
         dY: Any = None,
         kernel: Kernel | None = None,
         partial: bool = False,
+        components: int | str | None = "auto",
     ) -> Self:
         """Learn from runs.
 
@@ -66,15 +72,22 @@ class Emulator:
             Y: `n` or `n x m` results, a table of them, or the names of columns of X.
             domain: Where the emulator will be used: a domain, or `2 x d` bounds.
             structure: `"auto"` learns the function's structure. `None` fits a stationary kernel.
-            noise: The noise variance of Y, as in `fit_model`. The default is to learn it.
+            noise: The noise variance of Y, or `"varying"`, as in `fit_model`.
             dY: `n x d` or `n x m x d` gradients.
             kernel: A GPyTorch kernel of your own, which takes the place of `structure`.
             partial: Whether NaN may mark a missing result, which only its own output goes without.
+            components: How many principal components of the outputs get a GP of their own. `"auto"`
+                takes up to 8 of more than 12 correlated outputs. `None` fits each output.
         """
         check_choice(structure, "structure", ("auto", None))
         domain = as_domain(domain)
-        X, given, names = read_runs(X, Y, domain, Names(), noise=noise, dY=dY)
-        data = Data.checked(X, given["Y"], domain, given["noise"], given["dY"], names, partial)
+        by_run = {} if isinstance(noise, str) and noise == "varying" else {"noise": noise}
+        X, given, names = read_runs(X, Y, domain, Names(), dY=dY, **by_run)
+        data = Data.checked(
+            X, given["Y"], domain, given.get("noise", noise), given["dY"], names, partial
+        )
+        data = data.reduced(components)
+        warn_if_few(data.outputs)
         return cls(Fit.tuned(data, kernel, None if kernel is not None else structure))
 
     @property
@@ -83,13 +96,23 @@ class Emulator:
         return self._fit.data.domain
 
     @property
+    def X(self) -> Tensor:
+        """The `n x d` runs that it has learned from."""
+        return self._fit.data.X.clone()
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The inputs' names."""
+        return self._fit.data.names.of_inputs(self.domain)
+
+    @property
     def outputs(self) -> tuple[str, ...]:
         """The outputs' names, in the order of a prediction's columns."""
         return self._fit.data.names.of_outputs(self._fit.data.Y.shape[1])
 
     @property
     def model(self) -> Model:
-        """The BoTorch model behind it. Its own variances are not calibrated."""
+        """The BoTorch model of the outputs, or of their components. It is not calibrated."""
         return self._fit.model
 
     def predict(self, X: Any, *, noise: bool = True) -> tuple[Any, Any]:
@@ -112,6 +135,55 @@ class Emulator:
             raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not be {level!r}.")
         z = float(ndtri((1 + level) / 2))
         return self._each_block(X, lambda x: self._fit.quantiles(x, (-z, z), noise))
+
+    def probability(
+        self,
+        *,
+        below: float | None = None,
+        above: float | None = None,
+        output: int | str | None = None,
+    ) -> Probability:
+        """The `estimate, lower, upper` of the chance of crossing a threshold, under the measure.
+
+        The 95% interval allows for the emulator's own error. Noise does not count.
+
+        Args:
+            below: For the chance that the output is less than this.
+            above: For the chance that it is more. With both, it is the chance of lying between
+                them if `above` is the lower, and otherwise of lying outside.
+            output: The name or number of one, if there are several.
+        """
+        with threads_for(len(self._fit.data.X)):
+            return probability(self._fit, self._measure, self.output_index(output), below, above)
+
+    @constant()
+    def sobol_indices(self, *, output: int | str | None = None) -> SobolIndices:
+        """The `first_order, total_order` Sobol indices of the prediction, for independent inputs.
+
+        Each is an array in the order of `inputs`: `d` for one `output`, or else `m x d`.
+        """
+        fit, j = self._fit, None if output is None else self.output_index(output)
+
+        def median(X: Tensor) -> Tensor:
+            return torch.cat(
+                [fit.quantiles(x, (0,), False, j)[0] for x in blocks(X, fit.snapshot.size)]
+            )
+
+        return sobol_indices(
+            median,
+            self.domain,
+            2**14 if j is not None or len(self.outputs) <= 12 else 2**11,
+            fit.data.X,
+        )
+
+    def output_index(self, output: int | str | None) -> int:
+        """The column of an output that is given by its name or number, or of the only one."""
+        names = self.outputs
+        if output is None and len(names) == 1:
+            return 0
+        if output not in (*names, *range(len(names))):
+            raise ValueError(f"output must be one of {names!r:.200} or its number, not {output!r}.")
+        return names.index(output) if isinstance(output, str) else int(output or 0)
 
     @property
     def error(self) -> float:
@@ -167,8 +239,9 @@ class Emulator:
             )
         with parsing(path, "emulator"):
             X, Y, noise, dY = (document[name] for name in ("X", "Y", "noise", "dY"))
-            names = Names.restored(document["names"], domain.dim, len(document["outputs"]))
+            names = Names.restored(document["names"], domain.dim, len(Y[0]))
             data = Data.checked(X, Y, domain, noise, dY, names, partial=True)
+            data = replace(data, basis=Basis.restored(document.get("basis"), data.X))
             emulator = cls(Fit(data, document["outputs"], kernel))
             emulator._fit.scales = as_tensor(document["scales"], "scales", data.X).view(
                 len(document["outputs"])
@@ -190,7 +263,9 @@ class Emulator:
         with threads_for(len(Y)):
             std = self.predict(points)[1].reshape(len(points), -1)
         relative = (weights @ std.square()).sqrt() / self._fit.data.spread
-        return relative.nan_to_num(torch.inf, torch.inf).where(self._fit.data.varies, 0.0).tolist()
+        return (
+            relative.nan_to_num(torch.inf, torch.inf).where(self._fit.data.spread > 0, 0.0).tolist()
+        )
 
     @constant()
     def _each_block(self, X: Any, compute: Callable[[Tensor], Tensor]) -> tuple[Any, Any]:

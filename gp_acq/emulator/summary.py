@@ -1,6 +1,7 @@
 """What an emulator has learned, in plain words."""
 
 from itertools import combinations
+from statistics import median
 from typing import Any
 
 import torch
@@ -23,6 +24,13 @@ def describe(fit: Fit, errors: list[float]) -> str:
     (n, d), m = fit.data.X.shape, len(errors)
     names, outputs = list(fit.data.names.of_inputs(fit.data.domain)), fit.data.names.of_outputs(m)
     lines = [f"An emulator of {m} output{'s' * (m > 1)} from {n} runs of {d} input{'s' * (d > 1)}."]
+    if fit.data.basis is not None:
+        facts = [
+            f"Its outputs are correlated, and {len(fit.parts)} principal components carry them.",
+            f"Its error at new runs is about {100 * median(errors):.2g}% of an output's spread, "
+            f"and {100 * max(errors):.2g}% at worst.",
+        ]
+        return "\n  ".join(lines + facts)
     for j, error in enumerate(errors[:_MOST_OUTPUTS]):
         with threads_for(n):
             facts = _facts(fit, j, error, names) if fit.data.varies[j] else ["It is constant."]
@@ -84,6 +92,8 @@ def _structure(record: dict[str, Any], inputs: list[tuple[int, str]]) -> list[st
         facts.append("It varies along directions that mix the inputs.")
     if "front" in kernel:
         facts.append("It is modelled with a front, across which it may change steeply.")
+    if "shape" in record:
+        facts.append("Its noise varies with the inputs.")
     if "shared" in kernel:
         facts.append("The categories share one function, and each departs from it.")
     return facts

@@ -25,7 +25,10 @@ from gp_acq.models.fitting.assembly import (
 )
 from gp_acq.models.fitting.observations import Observations, split_outputs
 from gp_acq.models.fitting.selection import Candidate, choose_structure, refit_structure
+from gp_acq.models.fitting.varying import FEWEST_RUNS, warn_if_few, with_varying_noise
 from gp_acq.models.gradient import GradientEnhancedGP
+
+_MOST_UNPOOLED = 1000
 
 
 def fit_model(
@@ -62,6 +65,7 @@ def fit_model(
             for each input.
         noise: The noise variance of Y, in its own units: `None` to learn it, 0 for a deterministic
             simulator, a number, `n` or `n x m` for each run, or `1 x m` for each output.
+            `"varying"` learns a noise that depends on the inputs, if the data show one.
         dY: `n x d` or `n x m x d` gradients. Their noise is learned, unless `noise` is 0.
         warm_start: An earlier model of the same outputs, whose hyperparameters are one more start.
         optimize: If false, keep the hyperparameters of `warm_start` and only change the data.
@@ -72,7 +76,8 @@ def fit_model(
 
     Returns:
         A `SingleTaskGP`, or with `dY` a `GradientEnhancedGP`, in eval mode. For several outputs,
-        a `ModelListGP` of those. It takes and predicts in the user's units.
+        a `ModelListGP` of those. It takes and predicts in the user's units. With a varying noise,
+        or over 1,000 runs, its training rows are the means of the runs at each distinct point.
     """
     domain = as_domain(bounds)
     if domain.names and as_columns(X, "X") is not None:
@@ -89,8 +94,9 @@ def fit_model(
             None if model is None else hyperparameters_of(model, data)
             for model, data in zip(earlier, outputs, strict=True)
         ]
+        warn_if_few(outputs)
         values = tune(outputs, warm, structure, kernel, optimize, restarts, seed)
-        return assemble(values, outputs)
+        return assemble(values, outputs, needs_pooling(X, noise))
 
 
 @contextmanager
@@ -114,6 +120,17 @@ def tune(
     check_choice(structure, "structure", (None, "auto", "same"))
     if structure == "auto" and kernel is not None:
         raise ValueError("structure='auto' chooses the kernel, so give either it or a kernel.")
+
+    def fit(data: Observations, warm: Hyperparameters | None, way: str | None) -> Hyperparameters:
+        if way == "auto":
+            return choose_structure(data, warm, restarts, seed)
+        if way == "same" and kernel is None and (start := Candidate.of(warm, data)):
+            return refit_structure(start, data)
+        if kernel is not None or (way == "same" and warm is not None):
+            own = kernel if kernel is not None or warm is None else warm.kernel
+            return tuning.fit_kernel(own, data, warm, restarts, seed).hyperparameters()
+        return tuning.fit_default_kernel(data, warm, restarts, seed).hyperparameters()
+
     found, constant = [], [data.output.is_constant() for data in outputs]
     for data, warm, is_constant in zip(outputs, earlier, constant, strict=True):
         if kernel is not None:
@@ -122,22 +139,24 @@ def tune(
             values = tuning.keep_hyperparameters(warm, data)
         elif is_constant:
             values = tuning.prior_for_constant(kernel, data, not all(constant)).hyperparameters()
-        elif structure == "auto":
-            values = choose_structure(data, warm, restarts, seed)
-        elif structure == "same" and kernel is None and (start := Candidate.of(warm, data)):
-            values = refit_structure(start, data)
-        elif kernel is not None or (structure == "same" and warm is not None):
-            own = kernel if kernel is not None or warm is None else warm.kernel
-            values = tuning.fit_kernel(own, data, warm, restarts, seed).hyperparameters()
+        elif data.output.varying and len(data.output.X) >= FEWEST_RUNS:
+            values = with_varying_noise(fit, data, warm, structure)
         else:
-            values = tuning.fit_default_kernel(data, warm, restarts, seed).hyperparameters()
+            values = fit(data, warm, structure)
         found.append(values)
     return found
 
 
-def assemble(values: list[Hyperparameters], outputs: list[Observations]) -> Model:
-    """The BoTorch model with these hyperparameters."""
-    models = [build_model(*pair) for pair in zip(values, outputs, strict=True)]
+def needs_pooling(X: Tensor, noise: Any) -> bool:
+    """Whether a model's rows must be sites. Otherwise they stay the runs, as in BoTorch."""
+    return len(X) > _MOST_UNPOOLED or isinstance(noise, str)
+
+
+def assemble(
+    values: list[Hyperparameters], outputs: list[Observations], pool: bool = True
+) -> Model:
+    """The BoTorch model with these hyperparameters. Replicates share a row if `pool`."""
+    models = [build_model(value, data, pool) for value, data in zip(values, outputs, strict=True)]
     return models[0] if len(models) == 1 else FittedGPList(*models).eval()
 
 

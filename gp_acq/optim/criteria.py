@@ -16,7 +16,9 @@ from gp_acq._torch import constant
 from gp_acq.acquisition.alc import ALC
 from gp_acq.acquisition.alm import ALM
 from gp_acq.acquisition.base import Criterion
+from gp_acq.acquisition.contour import ContourIMSE
 from gp_acq.acquisition.exact_imse import ExactIMSE
+from gp_acq.acquisition.global_fit import EIGF, VIGF
 from gp_acq.acquisition.hsgp_imse import HSGPIMSE
 from gp_acq.acquisition.importance import as_importance
 from gp_acq.acquisition.imse import IMSE
@@ -30,11 +32,16 @@ from gp_acq.integration.exact import Exact
 from gp_acq.integration.hsgp.integrator import HSGP
 
 ON_A_GRID: dict[str, type[MICE]] = {"mice": MICE, "mi": MutualInformation}
+INTEGRATING = ("imse", "alc", "contour")
+_POINTWISE: dict[str, Any] = {"alm": ALM, "eigf": EIGF, "vigf": VIGF}
 # Each criterion, and the options that it takes beyond the shared ones.
 _OPTIONS = {
     "imse": {"num_points", "importance", "rtol", "m", "L", "schedule", "max_basis"},
     "alc": {"num_points", "importance"},
+    "contour": {"num_points", "importance", "threshold"},
     "alm": set(),
+    "eigf": set(),
+    "vigf": set(),
     "mice": {"num_points", "nugget"},
     "mi": {"num_points"},
 }
@@ -59,6 +66,7 @@ def make_criterion(
     schedule: str | None = None,
     max_basis: int | None = None,
     nugget: float | None = None,
+    threshold: Any = None,
     importance: Any = None,
     noise: NoiseLike = None,
     trend: str | None = None,
@@ -70,10 +78,10 @@ def make_criterion(
     Args:
         model: A BoTorch model with a Gaussian posterior.
         domain: A domain or `2 x d` bounds.
-        criterion: `"imse"`, `"alc"`, `"alm"`, `"mice"` or `"mi"`.
+        criterion: `"imse"`, `"alc"`, `"contour"`, `"alm"`, `"eigf"`, `"vigf"`, `"mice"` or `"mi"`.
         integrator: How IMSE is integrated: `"sample"`, `"gauss"`, `"hsgp"`, `"exact"`, or `"auto"`
             for the cheapest that is accurate for this model and domain.
-        measure: Where accuracy matters, if not in `domain`. For IMSE and ALC.
+        measure: Where accuracy matters, if not in `domain`. For IMSE, ALC and a contour.
         q: How many runs it will place. More runs need a finer integral.
         seed: Seeds the integration points or the grid.
         X_pending: `k x d` runs under way.
@@ -81,10 +89,16 @@ def make_criterion(
         rtol: The error allowed to a checked integrator, relative to the largest gain.
         m: This, `L`, `schedule` and `max_basis` are as in `HSGPIMSE`.
         nugget: As in `MICE`.
+        threshold: As in `ContourIMSE`.
         importance: This and the keywords after it are as in `IMSE`.
     """
     own = {"num_points": num_points, "rtol": rtol, "m": m, "L": L, "schedule": schedule}
-    own |= {"max_basis": max_basis, "nugget": nugget, "importance": importance}
+    own |= {
+        "max_basis": max_basis,
+        "nugget": nugget,
+        "threshold": threshold,
+        "importance": importance,
+    }
     own = given_options(criterion, integrator, measure, own)
     snapshot, seed, q = Snapshot.of(model), resolve_seed(seed), as_count(q, "q")
     domain, pending = snapshot.domain(domain), snapshot.pending(X_pending)
@@ -104,8 +118,10 @@ def make_criterion(
         )
 
     with constant(), threads_for(snapshot.size):
-        if criterion == "alm":
-            return ALM(snapshot, **shared)
+        if criterion in _POINTWISE:
+            return _POINTWISE[criterion](snapshot, **shared)
+        if criterion == "contour":
+            return ContourIMSE(snapshot, domain=measure, seed=seed, **own, **shared)
         if criterion in ON_A_GRID:
             grid = draw_grid(domain, taken, own.pop("num_points", None), seed)
             return ON_A_GRID[criterion](snapshot, grid, **own, **shared)
@@ -123,9 +139,11 @@ def given_options(
     options = {name: value for name, value in options.items() if value is not None}
     if unused := sorted(options.keys() - _OPTIONS[criterion] - _SHARED):
         raise ValueError(f"{criterion!r} has no use for {unused[0]}, so drop {unused[0]}.")
+    if criterion == "contour" and "threshold" not in options:
+        raise ValueError("criterion='contour' needs a threshold, in the output's units.")
     if criterion != "imse" and integrator not in ("auto", "sample"):
         raise ValueError(f"integrator={integrator!r} is for IMSE only, not for {criterion!r}.")
-    if criterion not in ("imse", "alc") and measure is not None:
+    if criterion not in INTEGRATING and measure is not None:
         raise ValueError(f"{criterion!r} integrates nothing, so drop `measure` or use 'imse'.")
     return options
 

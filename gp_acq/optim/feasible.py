@@ -101,9 +101,12 @@ class Feasible:
         allowed = self._clearance(self.domain.to_unit(X) * self.top)[0] >= self.radius
         return allowed if self.whole_box else allowed & self.domain.contains(X)
 
-    def sample(self, n: int, seed: int) -> Tensor:
-        """Up to `n x d` points, each of which is allowed alone."""
-        U = self.domain.to_unit(self.domain.candidates(n, seed).to(self.top))
+    def sample(self, n: int, seed: int, hints: Tensor | None = None) -> Tensor:
+        """Up to `n x d` points, and about as many of any `hints`. Each is allowed alone."""
+        X = self.domain.candidates(n, seed).to(self.top)
+        if hints is not None and hints.shape[1] == X.shape[1]:
+            X = torch.cat([X, hints[:: max(len(hints) // n, 1)].to(X)])
+        U = self.domain.to_unit(X)
         U = self.snapped(U.clamp_min(0).minimum(self.top))
         U = U[self.allows(U.unsqueeze(1))[:, 0]]
         if len(U) < n and len(self.holes):  # A large γ leaves only the deepest holes.

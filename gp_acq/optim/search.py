@@ -48,7 +48,11 @@ def maximize(
     The first search covers the whole box. Only if it ends where runs may not go does a projected
     ascent follow, so a constraint that does not bind costs almost nothing.
     """
-    objective, inside = _InUnitCube(acqf, feasible), feasible.sample(max(raw_samples, 16 * q), seed)
+    objective, hints = (
+        _InUnitCube(acqf, feasible),
+        acqf.starts if isinstance(acqf, Criterion) else None,
+    )
+    inside = feasible.sample(max(raw_samples, 16 * q), seed, hints)
     starts, start_values = starting_points(acqf, feasible, inside, q, num_restarts, seed)
     if (q := starts.shape[1]) > 1 and isinstance(acqf, Criterion):
         # A large batch removes nearly all the variance wherever it goes, so its gain hardly

@@ -21,6 +21,7 @@ from gp_acq.covariance.component import NoiseLike
 from gp_acq.domains import Domain, among, row_labels
 from gp_acq.optim.criteria import ON_A_GRID, draw_grid, given_options, make_criterion
 from gp_acq.optim.feasible import Feasible
+from gp_acq.optim.repeats import with_repeats
 from gp_acq.optim.search import maximize
 from gp_acq.optim.select import extra_pending, pick_greedily, unwrapped
 
@@ -37,6 +38,7 @@ def suggest(
     integrator: str = "auto",
     measure: Any = None,
     gamma: float | None = None,
+    repeat: bool = False,
     sequential: bool | None = None,
     X_pending: Tensor | None = None,
     seed: int | None = None,
@@ -50,6 +52,7 @@ def suggest(
     schedule: str | None = None,
     max_basis: int | None = None,
     nugget: float | None = None,
+    threshold: Any = None,
     importance: Any = None,
     noise: NoiseLike = None,
     trend: str | None = None,
@@ -63,13 +66,15 @@ def suggest(
         domain: Where runs may go: a domain, or `2 x d` bounds. From a `Pool`, rows that are
             already run or pending are not picked.
         q: How many runs to place.
-        criterion: `"imse"`, `"alc"`, `"alm"`, `"mice"`, `"mi"`, or a built acquisition function.
+        criterion: A name that `make_criterion` takes, or a built acquisition function.
             For MICE and MI a fresh maximin grid is drawn for each pick, and only it is searched.
         integrator: How IMSE is integrated. See `make_criterion`.
         measure: Where accuracy matters, if not in `domain`.
         gamma: Between 0 and 1. Each new point keeps γ·h from the runs made, those pending and the
             rest of its batch. h is the `fill_distance` of the runs made and pending. If the batch
             runs out of room, h is measured again with the points placed so far.
+        repeat: Whether to run a point again if that gains within 3% of a new one, whatever `gamma`
+            says. With noise this keeps the model small.
         sequential: `True` searches for one point at a time, and `False` for all jointly. The
             default is much faster than either: it picks them one at a time from `raw_samples`
             points, and then moves them together for 10 steps. Picks from a `Pool` or a grid are
@@ -85,7 +90,13 @@ def suggest(
         `q x d` points, with the model's dtype and device.
     """
     options = {"num_points": num_points, "rtol": rtol, "m": m, "L": L, "schedule": schedule}
-    options |= {"max_basis": max_basis, "nugget": nugget, "importance": importance, "noise": noise}
+    options |= {
+        "max_basis": max_basis,
+        "nugget": nugget,
+        "threshold": threshold,
+        "importance": importance,
+        "noise": noise,
+    }
     options |= {
         "trend": trend,
         "posterior_transform": posterior_transform,
@@ -107,42 +118,65 @@ def suggest(
         else:
             options = given_options(criterion, integrator, measure, options)
             feasible = feasible_set(snapshot, domain, gamma, pending)
-            if criterion in ON_A_GRID:
+            if criterion in ON_A_GRID and not repeat:
                 return _from_fresh_grids(ON_A_GRID[criterion], feasible, q, pending, seed, options)
             options |= {"integrator": integrator, "measure": measure, "q": q, "seed": seed}
             criterion = make_criterion(snapshot, domain, criterion, X_pending=pending, **options)
             pending = None
 
+        if repeat and (isinstance(criterion, MICE) or not isinstance(criterion, Criterion)):
+            raise ValueError("repeat needs one of gp_acq's criteria, other than MICE and MI.")
         with extra_pending(criterion) as add:
             if pending is not None and len(pending):
                 add(snapshot.taken(domain.dim, pending, made=False).to(snapshot.dtype))
             if isinstance(criterion, MICE):
-                return _in_rounds(partial(_from_grid, criterion, feasible), feasible, q, add)
-            if domain.points is not None:
-                pick = partial(_from_rows, criterion, domain.points, feasible)
-                return _in_rounds(pick, feasible, q, add)
-            if sequential is None:
-                updates = isinstance(criterion, Criterion) and criterion.greedy(domain.bounds)
-                sequential = q == 1 or not updates
-                if not sequential:
-                    num_restarts, max_steps = 1, max_steps or _JOINT_STEPS
-                    raw_samples = raw_samples or max(512, min(32 * q, 2048))
-            # With few inputs there is about one local maximum for each run.
-            enough = min(max(256, 2 * len(feasible.taken)), 2048 if domain.dim <= 4 else 512)
-
-            def search(left: int) -> Tensor:
-                # The starts get other seeds than the integration points, which would overrate them.
-                return maximize(
-                    criterion,
-                    feasible,
-                    1 if sequential else left,
-                    num_restarts=num_restarts,
-                    raw_samples=raw_samples or enough,
-                    max_steps=max_steps,
-                    seed=seed + 1 + q - left,
+                place: Callable[[int], Tensor] = partial(_from_grid, criterion, feasible)
+            elif domain.points is not None:
+                place = partial(_from_rows, criterion, domain.points, feasible)
+            else:
+                limits = num_restarts, raw_samples, max_steps
+                place = _searcher(criterion, feasible, q, sequential, *limits, seed)
+            if repeat and isinstance(criterion, Criterion):
+                return _in_rounds(
+                    lambda k: with_repeats(criterion, place(k), feasible), feasible, q, add
                 )
+            return _in_rounds(place, feasible, q, add)
 
-            return _in_rounds(search, feasible, q, add)
+
+def _searcher(
+    acqf: AcquisitionFunction,
+    feasible: Feasible,
+    q: int,
+    sequential: bool | None,
+    num_restarts: int,
+    raw_samples: int | None,
+    max_steps: int | None,
+    seed: int,
+) -> Callable[[int], Tensor]:
+    """A continuous search for some of the points that are left of `q`."""
+    domain = feasible.domain
+    if sequential is None:
+        updates = isinstance(acqf, Criterion) and acqf.greedy(domain.bounds)
+        sequential = q == 1 or not updates
+        if not sequential:
+            num_restarts, max_steps = 1, max_steps or _JOINT_STEPS
+            raw_samples = raw_samples or max(512, min(32 * q, 2048))
+    # With few inputs there is about one local maximum for each run.
+    enough = min(max(256, 2 * len(feasible.taken)), 2048 if domain.dim <= 4 else 512)
+
+    def search(left: int) -> Tensor:
+        # The starts get other seeds than the integration points, which would overrate them.
+        return maximize(
+            acqf,
+            feasible,
+            1 if sequential else left,
+            num_restarts=num_restarts,
+            raw_samples=raw_samples or enough,
+            max_steps=max_steps,
+            seed=seed + 1 + q - left,
+        )
+
+    return search
 
 
 def feasible_set(

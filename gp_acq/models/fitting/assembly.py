@@ -18,6 +18,7 @@ from gp_acq.models.fitted import FittedGP, KnownNoiseLikelihood
 from gp_acq.models.fitting.family import is_low_rank, kernel_matrix
 from gp_acq.models.fitting.observations import Observations
 from gp_acq.models.gradient import GradientEnhancedGP
+from gp_acq.models.noise import NoiseShape, PooledGP
 from gp_acq.models.output_warp import OutputWarp
 
 
@@ -29,6 +30,7 @@ class Hyperparameters(NamedTuple):
     mean: float
     noise: Tensor  # One variance for each kind of row, or for each row of each run.
     warp: OutputWarp | None = None  # In the user's units. The standardizing comes after it.
+    shape: NoiseShape | None = None  # A factor on the learned noise.
 
 
 def split_scale(kernel: Kernel) -> tuple[Kernel, float | None]:
@@ -67,7 +69,9 @@ def hyperparameters_of(model: Any, data: Observations) -> Hyperparameters:
     if isinstance(model, GradientEnhancedGP):
         noise = model.likelihood.variances(rows // (1 + data.U.shape[1])).mean(0)
     else:
-        noise = model.likelihood.noise.mean().view(1)
+        noise = (
+            (model.level if isinstance(model, PooledGP) else model.likelihood.noise).mean().view(1)
+        )
     # Gradients that the earlier model did not have start without noise.
     noise = torch.cat([noise.to(data.y), data.y.new_zeros(len(data.learns))])[: len(data.learns)]
     return Hyperparameters(
@@ -76,40 +80,64 @@ def hyperparameters_of(model: Any, data: Observations) -> Hyperparameters:
         (mean - float(data.standardize.means)) / data.std,
         noise * ratio**2,
         warp,
+        copy.deepcopy(model.shape) if isinstance(model, PooledGP) and data.output.varying else None,
     )
 
 
-def build_model(fitted: Hyperparameters, data: Observations) -> GPyTorchModel:
-    """The model of `data` with the `fitted` values. It takes over their kernel."""
-    X, Y, dY, known = data.output
+def build_model(fitted: Hyperparameters, data: Observations, pool: bool) -> GPyTorchModel:
+    """The model of `data` with the `fitted` values. It takes over their kernel.
+
+    Its rows are the sites if there are replicates to `pool`, or if its noise varies, and otherwise
+    the runs.
+    """
+    X, Y, dY, known, _ = data.output
     kernel = fitted.kernel
     if fitted.variance is not None:
         kernel = scaled(kernel)
         _set_parameter(kernel, "outputscale", data.y.new_tensor(fitted.variance))
     if X.dtype != data.U.dtype:
         kernel.to(X)
-    noise = fitted.noise.view(len(data.U), -1)[data.source].to(X)
+    noise, U = fitted.noise.view(len(data.U), -1), data.U.to(X)
+    if pool := (pool and data.pooled) or fitted.shape is not None:
+        level = noise.mean() if known is None else known.mean() / data.std**2
+        weights = data.shaped(fitted.shape).weights
+        noise = noise if weights is None else noise * weights[:, None]
+    else:
+        noise, U = noise[data.source], U[data.source]
+        if data.pooled and known is not None:
+            noise = noise.maximum(known.to(noise).view(-1, 1) / data.std**2)
+    noise = noise.to(X)
     floor = data.floor(low_rank := is_low_rank(fitted.kernel, data.U))
     if not low_rank and noise.min() < 1e3 * floor * (fitted.variance or torch.inf):
         joint = kernel if dY is None else GradientKernel(kernel)
-        noise = _safe_noise(joint, data.U.to(X)[data.source], noise, floor)
+        noise = _safe_noise(joint, U, noise, floor)
 
     by_run = known is not None and known.ndim == 1
     parts = {
         "covar_module": kernel,
         "input_transform": data.normalize,
-        "outcome_transform": data.standardize,
+        "outcome_transform": None if pool else data.standardize,  # It must not be fitted again.
     }
     if dY is None:
-        if by_run:
-            likelihood = KnownNoiseLikelihood(noise[:, 0])
+        if pool:
+            own: dict[str, Any] = {
+                "likelihood": KnownNoiseLikelihood(noise[:, 0]),
+                "level": level.to(X),
+            }
+            model = PooledGP(X[data.first], Y[data.first], shape=fitted.shape, **own, **parts)
+        elif by_run:
+            model = FittedGP(X, Y, likelihood=KnownNoiseLikelihood(noise[:, 0]), **parts)
         else:
             likelihood = GaussianLikelihood(noise_constraint=Positive())
             _set_parameter(likelihood.noise_covar, "noise", noise[0], learned=known is None)
-        model = FittedGP(X, Y, likelihood=likelihood, **parts)
+            model = FittedGP(X, Y, likelihood=likelihood, **parts)
         if fitted.warp is not None:  # The results keep the standardizing that they had unwarped.
             chain = ChainedOutcomeTransform(warp=fitted.warp, standardize=data.standardize).eval()
-            model.outcome_transform, model.train_targets = chain, chain(Y)[0][:, 0]
+            targets, runs = chain(Y)[0][:, 0], data.replicates
+            model.outcome_transform = chain
+            model.train_targets = runs.means(targets.to(data.y)).to(X) if pool and runs else targets
+        elif pool:
+            model.outcome_transform, model.train_targets = data.standardize, data.y.to(X, copy=True)
     else:
         model = GradientEnhancedGP(
             X, Y, dY, noise[:, :1] * data.std**2 if by_run else None, **parts

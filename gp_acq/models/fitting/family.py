@@ -32,12 +32,14 @@ _MAX_TANGENTS = 32  # Each costs one more kernel matrix for each step.
 
 
 class WarpedResults(NamedTuple):
-    """The results under a warp, its log Jacobian, and their derivatives in the last of θ."""
+    """The warped results, the log Jacobian and any scatter, with derivatives in the last of θ."""
 
     y: Tensor
     y_slope: Tensor
     log_jacobian: float
     jacobian_slope: float
+    scatter: float = 0.0
+    scatter_slope: float = 0.0
 
 
 class Gram(NamedTuple):

@@ -21,7 +21,8 @@ _RETRIES = 5
 class Estimate(NamedTuple):
     """The loss at `x`, with the mean, the variance and the rows' noises that go with it.
 
-    `derivatives` returns the gradient and an approximate Hessian, if there is a cheap one.
+    A learned noise is that of one run, before any shape. `derivatives` returns the gradient and an
+    approximate Hessian, if there is a cheap one.
     """
 
     x: np.ndarray
@@ -37,6 +38,8 @@ class Likelihood:
 
     Its argument x is θ, then the log of each learned nugget, then log σ² unless that is profiled
     out. It cannot be when a noise is known, or when the kernel has its `own_scale`.
+
+    Replicates add their scatter about the sites' means, which depends on the nugget alone.
     """
 
     def __init__(
@@ -44,6 +47,9 @@ class Likelihood:
     ) -> None:
         self.family, self.data, self.own_scale = family, data, own_scale
         self.columns = torch.stack([data.trend, data.y], dim=1)
+        self.weights, runs = data.weights, data.replicates
+        self.repeats = 0 if runs is None else len(runs.y) - len(runs.counts)
+        self.scatter = float(data.scatter(runs.y)) if runs is not None else 0.0
         self.profiled = profile and not own_scale and not data.has_known_noise
         self.floor = data.floor(family.low_rank)
         self.fixed_nugget = self.floor * (1 - data.learned.sum(0))
@@ -75,7 +81,7 @@ class Likelihood:
 
     def __call__(self, x: np.ndarray) -> Estimate | None:
         """Evaluate at `x`. Returns None where the kernel's matrix is not positive definite."""
-        data, n = self.data, self.columns.shape[0]
+        data, n = self.data, self.columns.shape[0] + self.repeats
         gram = self.family.gram(x[self.theta])
         if (found := self._factor(gram, x)) is None:
             return None
@@ -88,11 +94,15 @@ class Likelihood:
         weight, projection = (trend @ whitened).tolist()
         mean = projection / weight
         residual = y.sub(trend, alpha=mean)
-        misfit = float(residual @ residual)
+        misfit, log_det, within = float(residual @ residual), factor.log_det, 0.0
+        if self.repeats:
+            level = math.exp(x[self.nuggets.start]) * float(gram.scale.mean())
+            within = (self.scatter if warped is None else warped.scatter) / level
+            misfit, log_det = misfit + within, log_det + self.repeats * math.log(level)
         if self.profiled and misfit > 0:
             variance = misfit / n
         prior, prior_slope, prior_curvature = self.prior(x)
-        loss = prior + (factor.log_det + n * math.log(variance) + misfit / variance) / 2
+        loss = prior + (log_det + n * math.log(variance) + misfit / variance) / 2
         loss -= 0.0 if warped is None else warped.log_jacobian
 
         def derivatives() -> tuple[np.ndarray, np.ndarray | None]:
@@ -100,6 +110,8 @@ class Likelihood:
             a, by_matrix, by_diagonal = factor.derivatives(r)
             free = nugget if self.profiled else nugget * (nu == nugget)
             by_nugget = by_diagonal * free
+            if self.repeats:
+                by_nugget = by_nugget + (self.repeats - within / variance) / len(by_nugget)
             slope = np.empty_like(x)
             slope[self.theta] = gram.pullback(by_matrix, by_diagonal, by_nugget, a)
             slope[self.nuggets] = (data.learned @ by_nugget).tolist()
@@ -109,6 +121,7 @@ class Likelihood:
             if warped is not None:
                 moved, last = warped.y_slope / math.sqrt(variance), self.theta.stop - 1
                 slope[last] += float(a @ moved) - warped.jacobian_slope
+                slope[last] += warped.scatter_slope / (2 * level * variance) if within else 0.0
             if gram.tangents is None:
                 return slope, None
             # The average information, ½ (∂C a)ᵀ C⁻¹ (∂C a), needs no further O(n³) work.
@@ -124,6 +137,12 @@ class Likelihood:
                 V[:, -1] += r
             V = torch.cat([V, r[:, None]], dim=1)
             products = (V.T @ V).cpu().numpy()
+            if within:  # The scatter is as one more whitened row.
+                row = np.zeros(len(products))
+                row[self.nuggets.start :] = 1.0
+                if warped is not None:
+                    row[last] = -warped.scatter_slope / warped.scatter
+                products = products + np.outer(row, row) * within / variance
             information, shared = products[:-1, :-1], products[-1, :-1]
             if self.profiled:
                 information = information - np.outer(shared, shared) / n
@@ -131,7 +150,8 @@ class Likelihood:
 
         if not math.isfinite(loss):
             return None
-        return Estimate(x, loss, mean, variance, variance * nu, derivatives)
+        noise = variance * nu if self.weights is None else variance * nu / self.weights
+        return Estimate(x, loss, mean, variance, noise, derivatives)
 
     def left_out(self, x: np.ndarray) -> Tensor:
         """Each row's standardized residual given the others, for a dense kernel and no profile."""
@@ -161,6 +181,8 @@ class Likelihood:
         data, kind = self.data, LowRankFactor if gram.low_rank else DenseFactor
         learned = data.y.new_tensor(np.exp(x[self.nuggets]))
         relative = self.fixed_nugget.addmv(data.learned.T, learned)
+        if self.weights is not None:
+            relative = (relative * self.weights).clamp_min(self.floor)
         for retry in range(_RETRIES):  # Some kernels round worse than the floor allows for.
             nugget = relative * gram.scale
             nu = nugget if self.profiled else nugget.maximum(data.noise / math.exp(x[-1]))

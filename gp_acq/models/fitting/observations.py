@@ -1,15 +1,17 @@
 """The data of a fit: checked, split by output, and scaled."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from botorch.models.transforms import Standardize
 from torch import Tensor
 
-from gp_acq._checks import as_results, as_tensor, working_dtype
+from gp_acq._checks import as_results, as_tensor, check_choice, working_dtype
 from gp_acq._random import generator
-from gp_acq.domains import Domain, row_labels
+from gp_acq.domains import Domain
+from gp_acq.models.fitting.replicates import Replicates, sites
 
 
 class Output(NamedTuple):
@@ -19,11 +21,12 @@ class Output(NamedTuple):
     Y: Tensor  # n x 1
     dY: Tensor | None  # n x d
     noise: Tensor | None  # None if it is learned, a scalar, or n variances
+    varying: bool = False  # Whether a learned noise may depend on X
 
     def at(self, runs: Tensor) -> "Output":
         """Those of the runs that a mask picks."""
-        X, Y, dY, noise = (v[runs] if v is not None and v.ndim else v for v in self)
-        return Output(X, Y, dY, noise)  # type: ignore[arg-type]
+        arrays = {name: v for name, v in self._asdict().items() if getattr(v, "ndim", 0)}
+        return self._replace(**{name: v[runs] for name, v in arrays.items()})
 
     def is_constant(self) -> bool:
         """Whether the runs show no variation beyond rounding."""
@@ -38,7 +41,11 @@ def split_outputs(X: Tensor, Y: Any, dY: Any, noise: Any) -> list[Output]:
     n, m = Y.shape
     gradients = [None] * m if dY is None else dY.unbind(1)
     noises: Any = [None] * m
-    if noise is not None:
+    if varying := isinstance(noise, str):
+        check_choice(noise, "noise, if it is no number,", ("varying",))
+        if dY is not None:
+            raise ValueError("noise='varying' cannot be learned with gradients. Leave out one.")
+    elif noise is not None:
         noise = as_tensor(noise, "noise", like=X).detach()
         if noise.shape not in ((), (1,), (n,), (n, 1), (n, m), (1, m)):
             raise ValueError(
@@ -49,27 +56,31 @@ def split_outputs(X: Tensor, Y: Any, dY: Any, noise: Any) -> list[Output]:
             raise ValueError("noise is a variance, and must not be negative.")
         rows = noise.reshape(len(noise) if noise.ndim else 1, -1).expand(-1, m)
         noises = (rows if noise.ndim and len(rows) == n else rows[0]).unbind(-1)
-    return [Output(X, Y[:, j : j + 1], gradients[j], noises[j]) for j in range(m)]
+    return [Output(X, Y[:, j : j + 1], gradients[j], noises[j], varying) for j in range(m)]
 
 
 class Observations:
-    """One output as its model will see it. A run brings one row, or 1 + d with its gradient.
+    """One output as its model will see it. A site brings one row, or 1 + d with its gradient.
 
     Attributes:
-        U: The scaled inputs, less runs that repeat another exactly.
+        U: The scaled inputs of the distinct sites.
         box: The `2 x d` bounds of the domain, in the same units.
         range: The least and the largest standardized value.
         extent: Their `d` ranges.
         labelled: For each column of `U`, whether it stands for a category.
-        y: The standardized rows.
+        y: The standardized rows. A site's are the means of its runs.
         trend: What a constant mean of 1 contributes to each row.
         noise: The known noise variance of each row, or 0.
         learned: `k x rows` indicators of the rows that share each of k learned nuggets.
         source: For each of the output's runs, the row of `U` that stands for it.
+        first: For each row of `U`, one of its runs.
+        pooled: Whether some sites have several noisy runs.
+        replicates: Those runs, if their noise is to be learned.
+        shape: Each site's learned noise, relative to the nugget.
     """
 
     def __init__(self, output: Output, domain: Domain, scale_inputs: bool = True) -> None:
-        X, Y, dY, noise = self.output = output
+        X, Y, dY, noise, _ = self.output = output
         self.normalize: Any = domain.input_transform(X) if scale_inputs else None
         if dY is not None and scale_inputs:  # The chain rule is known for a plain scaling alone.
             if domain.categories:
@@ -87,9 +98,14 @@ class Observations:
         if noise is not None:
             variances[:, 0] = noise.to(variances) / self.std**2
 
-        kept, self.source = _distinct_runs(X, rows, None if noise is None else variances[:, 0])
-        self.U = scaled(X)[kept].to(variances)
+        known = None if noise is None else variances[:, 0]
+        kept, self.source, self.pooled = sites(X, rows, known)
+        self.first, self.U = kept, scaled(X[kept]).to(variances)
         self.y, self.noise = rows[kept].flatten().to(variances), variances[kept].flatten()
+        self.replicates: Replicates | None = None
+        self.shape: Tensor | None = None
+        if self.pooled:
+            self._pool(rows[:, 0].to(variances), known)
         self.has_known_noise = bool(self.noise.any())
         extent = self.U.amax(0) - self.U.amin(0)
         self.extent = extent.clamp_min(0.1) if scale_inputs else extent.where(extent > 0, 1.0)
@@ -105,6 +121,29 @@ class Observations:
         self.learns = [noise is None, *[noise is None or bool(noise.any())] * (len(kinds) - 1)]
         self.learned = kinds[self.learns]
 
+    @property
+    def may_warp(self) -> bool:
+        """Whether the output may be warped. That would change a noise that is in its own units."""
+        return not (self.has_known_noise or self.output.varying)
+
+    @property
+    def weights(self) -> Tensor | None:
+        """Each row's learned noise, relative to the nugget, unless all are 1."""
+        if self.replicates is None:
+            return self.shape
+        return (1 if self.shape is None else self.shape) / self.replicates.counts
+
+    def scatter(self, y: Tensor) -> Tensor:
+        """The sum of squares within the sites for `... x N` results, each over its site's shape."""
+        assert self.replicates is not None
+        return (self.replicates.scatter(y) / (1 if self.shape is None else self.shape)).sum(-1)
+
+    def shaped(self, shape: Callable[[Tensor], Tensor] | None) -> "Observations":
+        """The same, with a learned noise in proportion to this function of `U`."""
+        part = copy.copy(self)
+        part.shape = None if shape is None else shape(self.U)
+        return part
+
     def thinned(self, count: int) -> "Observations":
         """A fixed, random `count` of the runs, or all if there are no more."""
         if count >= len(self.U):
@@ -119,6 +158,8 @@ class Observations:
         rows = torch.arange(len(self.y), device="cpu").view(n, -1)[runs].flatten()
         part.U, part.learned = self.U[runs], self.learned[:, rows]
         part.y, part.trend, part.noise = self.y[rows], self.trend[rows], self.noise[rows]
+        part.replicates = self.replicates and self.replicates.at(runs)
+        part.shape = None if self.shape is None else self.shape[runs]
         return part
 
     def floor(self, low_rank: bool) -> float:
@@ -131,34 +172,17 @@ class Observations:
             return max(1e-12 * n, 400 * eps)
         return 4 * eps * max(n, 100)
 
+    def _pool(self, y: Tensor, known: Tensor | None) -> None:
+        precisions = torch.ones_like(y) if known is None else known.where(known > 0, 1.0) ** -1
+        totals = torch.zeros_like(self.y).index_add_(0, self.source, precisions)
+        runs = Replicates(y, self.source, totals)
+        self.y = runs.means(y * precisions)
+        if known is None:
+            self.replicates = runs
+        else:
+            self.noise = (self.noise > 0) / totals
+
 
 def _rounding(Y: Tensor) -> float:
     info = torch.finfo(Y.dtype)
     return 2 * info.eps * float(Y.abs().max()) + info.tiny**0.5
-
-
-def _distinct_runs(X: Tensor, rows: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The runs to fit to, and for each run the position of the one that stands for it.
-
-    Exact repeats of a deterministic run say nothing new, but the likelihood would reward them
-    with a smaller variance. Replicates that differ anywhere show noise, so all of those count.
-    """
-    runs = torch.arange(len(X), device=X.device)
-    if len(X[:, 0].unique()) == len(X):
-        return runs, runs
-    labels = row_labels(X)
-    if noise is not None:
-        labels = labels.where(noise == 0, len(X) + runs).unique(return_inverse=True)[1]
-    first = runs[: int(labels.max()) + 1].scatter_reduce(
-        0, labels, runs, "amin", include_self=False
-    )
-    gaps = (rows - rows[first[labels]]).abs().amax(1)
-    if gaps.max() <= torch.finfo(X.dtype).eps ** 0.5:
-        return first, labels
-    if noise is not None:
-        run = int(gaps.argmax())
-        raise ValueError(
-            f"Runs {int(first[labels[run]])} and {run} have the same inputs and different "
-            "results, but their noise is given as 0. Pass noise=None to learn it, or remove one."
-        )
-    return runs, runs

@@ -11,6 +11,7 @@ from gp_acq._checks import as_tensor
 from gp_acq.models.fitting.assembly import Hyperparameters, split_scale
 from gp_acq.models.fitting.observations import Observations
 from gp_acq.models.fitting.structured import Structure
+from gp_acq.models.noise import NoiseShape
 from gp_acq.models.output_warp import OutputWarp
 
 
@@ -21,6 +22,8 @@ def to_record(fitted: Hyperparameters, data: Observations, own_kernel: bool) -> 
         "variance": data.std**2 * (1.0 if fitted.variance is None else fitted.variance),
         "noise": (data.std**2 * fitted.noise.view(-1, len(data.learns)).mean(0)).tolist(),
     }
+    if fitted.shape is not None:
+        record["shape"] = {name: value.tolist() for name, value in fitted.shape.named_buffers()}
     if own_kernel:
         parameters = {name: value.tolist() for name, value in fitted.kernel.named_parameters()}
         return record | {"parameters": parameters}
@@ -49,10 +52,12 @@ def from_record(
     if "warp" in record:
         numbers = as_tensor(record["warp"], "warp", like)
         warp = OutputWarp(numbers[:1], bounds=numbers[1:, None])
+    parts = {name: as_tensor(value, name, like) for name, value in record.get("shape", {}).items()}
     return Hyperparameters(
         kernel,
         None if scale is None else variance / data.std**2,
         (mean - float(data.standardize.means)) / data.std,
         as_tensor(record["noise"], "noise", like) / data.std**2,
         warp,
+        NoiseShape(**parts) if parts else None,
     )

@@ -50,7 +50,7 @@ class Candidate(NamedTuple):
             return None
         if (structure := Structure.of(fitted.kernel, data.box)) is None:
             return None
-        if fitted.warp is not None and not data.has_known_noise:
+        if fitted.warp is not None and data.may_warp:
             structure.values["output"] = fitted.warp.strength.cpu().double().numpy()
         return Candidate(structure, float(fitted.noise.mean()) / fitted.variance, fitted.variance)
 
@@ -114,7 +114,7 @@ def _best_candidate(plain: Candidate, earlier: Candidate | None, data: Observati
     if n < d + 4:
         return plain
     parts = ["inputs"] + ["interactions"] * (d > 1)
-    parts = parts if data.has_known_noise else ["output", *parts]  # A warp would change the noise.
+    parts = ["output", *parts] if data.may_warp else parts
 
     def tried(start: Candidate, structure: Structure) -> Candidate:
         found.append(fitted(start._replace(structure=structure), data, revive=True))

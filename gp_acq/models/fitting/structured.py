@@ -298,9 +298,13 @@ class StructuredFamily(Family):
 
     def _warped(self, c: Tensor) -> WarpedResults:
         lower, upper = self.data.range
-        t, cs = (self.data.y - lower) / (upper - lower), c + c.new_tensor([[0], [-1e-4], [1e-4]])
+        runs = self.data.replicates
+        t = ((self.data.y if runs is None else runs.y) - lower) / (upper - lower)
+        cs = c + c.new_tensor([[0], [-1e-4], [1e-4]])
         y, logs = lower + (upper - lower) * bend(t, cs), bend_slope(t, cs).log().sum(1).tolist()
-        return WarpedResults(y[0], (y[2] - y[1]) / 2e-4, logs[0], (logs[2] - logs[1]) / 2e-4)
+        scatter = [0.0] * 3 if runs is None else self.data.scatter(y).tolist()
+        found = (y if runs is None else runs.means(y)), logs, scatter
+        return WarpedResults(*(part for v in found for part in (v[0], (v[2] - v[1]) / 2e-4)))  # type: ignore[arg-type]
 
 
 def _surface(front: Tensor, box: Tensor) -> Tensor:

@@ -185,7 +185,7 @@ def _earlier_values(
     family, data, variance = likelihood.family, likelihood.data, warm.variance or 1.0
     plain = data.output.dY is None
     theta = family.theta_of(warm.kernel, prefix="" if plain else "base_kernel.")
-    relative = warm.noise / variance / family.row_scales(theta)
+    relative = warm.noise.view(-1, len(data.learns)).mean(0) / variance / family.row_scales(theta)
     return theta, relative[data.learns].cpu().numpy(), variance
 
 

@@ -1,0 +1,105 @@
+"""The chance that an output crosses a threshold."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.special import log_ndtr
+
+from gp_acq._checks import as_tensor
+from gp_acq._linalg import blocks
+from gp_acq._torch import constant
+from gp_acq.domains import Domain
+from gp_acq.domains.focus import focused
+from gp_acq.emulator.fit import Fit
+
+_Z = 1.96
+
+
+class Probability(NamedTuple):
+    """An estimate, and the ends of its 95% interval."""
+
+    estimate: float
+    lower: float
+    upper: float
+
+
+def probability(
+    fit: Fit, measure: Domain, output: int, below: float | None, above: float | None
+) -> Probability:
+    """The chance of being `below` or `above`, with a warning if no point was found that is."""
+    given = {"below": (below, -1), "above": (above, 1)}
+    sides = [
+        (float(as_tensor(t, name)), sign) for name, (t, sign) in given.items() if t is not None
+    ]
+    if not sides:
+        raise ValueError("Say which chance is wanted, by below= or above=.")
+    found = _chance(fit, measure, output, sides, 3 * 2**16)
+    if found.estimate == 0:
+        Y = fit.data.Y[:, output]
+        least, most = Y[~Y.isnan()].aminmax()
+        warnings.warn(
+            f"The prediction never crosses the threshold. The results lie between {least:.3g} and "
+            f"{most:.3g}. Check its units, or look for a crossing with criterion='contour'.",
+            stacklevel=3,
+        )
+    return found
+
+
+def crossing_error(fit: Fit, measure: Domain, output: int, level: float) -> float:
+    """The relative standard error of the chance of being on the rarer side of a level."""
+    sign = (
+        1
+        if fit.quantiles(measure.sample(255, 0).to(fit.data.X), (0,), False, output).median()
+        < level
+        else -1
+    )
+    estimate, lower, upper = _chance(
+        fit, measure, output, [(level, sign)], 3 * 2**12, sampling=False
+    )
+    return (upper - lower) / (2 * _Z * estimate) if estimate else math.inf
+
+
+@constant()
+def _chance(
+    fit: Fit,
+    measure: Domain,
+    output: int,
+    sides: list[tuple[float, int]],
+    n: int,
+    sampling: bool = True,
+) -> Probability:
+    """The measure of where the median crosses, and of where its error bars surely or maybe do."""
+    between = len(sides) == 2 and sides[0][0] > sides[1][0]
+
+    def margins(X: Tensor) -> Tensor:
+        """How many error bars inside the event each point is."""
+        lower, median, upper = fit.quantiles(X, (-_Z, 0, _Z), False, output)[..., 0]
+        found = []
+        for level, sign in sides:
+            bar = (upper - median).where(median < level, median - lower).clamp_min(1e-30)
+            found.append(sign * (median - level) / bar)
+        return torch.stack(found).amin(0) if between else torch.stack(found).amax(0)
+
+    def interest(X: Tensor) -> Tensor:
+        """Steps at the three sets, whose tails lead the way to them."""
+        u = torch.cat([margins(x) for x in blocks(X, fit.snapshot.size)]).clamp(-1e9, 1e9)
+        return log_ndtr(16 * (u[:, None] + u.new_tensor([0, -1, 1])))
+
+    _, weights, logs = focused(measure, interest, n, 0, fit.data.X)
+    inside = (logs > -math.log(2)).to(weights)
+    # The weights' sum is known to be 1, which helps with a common event and hinders a rare one.
+    common = (weights @ inside).round()
+    found = common + weights @ (inside - common)
+    estimate, lower, upper = found.tolist()
+    noise = 0.0
+    if sampling and (measure.points is None or len(weights) < len(measure.points)):
+        terms = weights * (inside - common)[:, 0]  # Sobol points err less than this says.
+        noise = _Z * float((terms - terms.mean()).norm()) or 3 * float(weights.min())
+    lower, upper = (
+        estimate - math.hypot(estimate - lower, noise),
+        estimate + math.hypot(upper - estimate, noise),
+    )
+    return Probability(*(min(max(p, 0.0), 1.0) for p in (estimate, lower, upper)))

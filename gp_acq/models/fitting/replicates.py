@@ -1,0 +1,62 @@
+"""Runs at one point, pooled without loss (Binois, Gramacy and Ludkovski, section 3)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gp_acq.domains import row_labels
+
+
+class Replicates(NamedTuple):
+    """The standardized results `y` of N runs, the `site` of each, and the n sites' `counts`."""
+
+    y: Tensor
+    site: Tensor
+    counts: Tensor
+
+    def means(self, y: Tensor) -> Tensor:
+        """The `... x n` means by site of `... x N` values."""
+        sums = y.new_zeros(*y.shape[:-1], len(self.counts)).index_add_(-1, self.site, y)
+        return sums / self.counts
+
+    def scatter(self, y: Tensor) -> Tensor:
+        """The `... x n` sums of squares about those means."""
+        return self.means((y - self.means(y)[..., self.site]).square()) * self.counts
+
+    def at(self, sites: Tensor) -> "Replicates":
+        """Those of some sites, numbered in that order."""
+        sites = sites.to(self.site.device)
+        numbers = torch.full_like(self.counts, -1, dtype=torch.long)
+        numbers[sites] = torch.arange(len(sites), device=sites.device)
+        kept = numbers[self.site] >= 0
+        return Replicates(self.y[kept], numbers[self.site[kept]], self.counts[sites])
+
+
+def sites(X: Tensor, rows: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor, bool]:
+    """A run to stand for each site, each run's site, and whether a site's runs are to be averaged.
+
+    Exact repeats of a deterministic run say nothing new, but the likelihood would reward them with
+    a smaller variance. Replicates that differ anywhere show noise, so all of those count. With
+    gradients, each is a site of its own.
+    """
+    runs, labels = torch.arange(len(X), device=X.device), row_labels(X)
+    if int(labels.max()) + 1 == len(X):
+        return runs, runs, False
+    plain, exact = rows.shape[1] == 1, torch.ones_like(runs).bool() if noise is None else noise == 0
+    if noise is not None:
+        apart = len(X) + (labels if plain else runs)
+        labels = labels.where(exact, apart).unique(return_inverse=True)[1]
+    first = runs[: int(labels.max()) + 1].scatter_reduce(
+        0, labels, runs, "amin", include_self=False
+    )
+    gaps = (rows - rows[first[labels]]).abs().amax(1) * exact
+    if gaps.max() <= torch.finfo(X.dtype).eps ** 0.5:
+        return first, labels, plain and not bool(exact.all())
+    if noise is not None:
+        run = int(gaps.argmax())
+        raise ValueError(
+            f"Runs {int(first[labels[run]])} and {run} have the same inputs and different "
+            "results, but their noise is given as 0. Pass noise=None to learn it, or remove one."
+        )
+    return (first, labels, True) if plain else (runs, runs, False)

@@ -1,0 +1,154 @@
+"""Learning how the noise depends on the inputs.
+
+As in Binois, Gramacy and Ludkovski, the log noise g is a second GP. It is found by Fisher scoring
+on the joint density, for a fixed kernel of the mean. Each step is a regression on working
+responses, and the likelihood of those gives g's own hyperparameters.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gp_acq.domains import Box
+from gp_acq.models.fitting.assembly import Hyperparameters
+from gp_acq.models.fitting.family import kernel_matrix
+from gp_acq.models.fitting.observations import Observations, Output
+from gp_acq.models.fitting.selection import Candidate, fitted
+from gp_acq.models.fitting.structured import Structure
+from gp_acq.models.noise import NoiseShape, correlations
+
+FEWEST_RUNS = 20
+_MOST_SITES, _STEPS = 500, 8
+_PRICE = 3.0  # In log evidence, for the hyperparameters of g.
+
+
+class _State(NamedTuple):
+    """Minus the log likelihood at g, with the step and the information that each site suggests."""
+
+    g: Tensor
+    loss: float
+    step: Tensor
+    information: Tensor
+
+
+def with_varying_noise(
+    fit: Callable[[Observations, Hyperparameters | None, str | None], Hyperparameters],
+    data: Observations,
+    warm: Hyperparameters | None,
+    structure: str | None,
+) -> Hyperparameters:
+    """Take turns to fit the GP of the mean, by `fit` with a `structure`, and the noise."""
+    shape = warm and warm.shape
+    values = fit(data.shaped(shape), warm, "same" if shape or structure == "same" else None)
+    for way in [structure] if shape else ["same", structure]:
+        earlier = shape
+        shape, level = _learn_shape(values._replace(shape=shape), data)
+        values = values._replace(noise=torch.full_like(values.noise, level))
+        if not (shape or earlier):
+            return fit(data, warm, structure) if structure == "auto" else values
+        values = fit(data.shaped(shape), values, way)
+    return values._replace(shape=shape)
+
+
+def warn_if_few(outputs: list[Observations]) -> None:
+    """Say so if a varying noise is asked of too few runs."""
+    n = min(len(data.output.X) for data in outputs)
+    if outputs[0].output.varying and n < FEWEST_RUNS:
+        warnings.warn(
+            f"{n} runs are too few to show how the noise varies, so it is taken as constant. "
+            f"Give at least {FEWEST_RUNS}, and for a good estimate several times that.",
+            stacklevel=3,
+        )
+
+
+@torch.no_grad()
+def _learn_shape(values: Hyperparameters, data: Observations) -> tuple[NoiseShape | None, float]:
+    """The noise's shape and level under the GP of `values`. A constant noise has no shape."""
+    data, level = data.thinned(_MOST_SITES), float(values.noise.mean())
+    K = (values.variance or 1.0) * kernel_matrix(values.kernel, data.U).to_dense()
+    likelihood = _Likelihood(K, data, values.mean)
+    if level < 1e3 * data.floor(False) * K.diagonal().mean():
+        return None, level
+    flat = likelihood(torch.full_like(data.y, math.log(level)))
+    here = flat if values.shape is None else likelihood(flat.g + values.shape(data.U).log())
+    if values.shape is not None:  # The level that goes with a shape is not the best constant.
+        flat = likelihood(here.g.exp().mean().log().expand_as(flat.g))
+        for _ in range(2):
+            flat = likelihood(flat.g + _weighted_mean(flat.step, flat.information).clamp(-1, 1))
+    lengths = data.extent * 0.3 * math.sqrt(len(data.extent))
+    lengths = lengths if values.shape is None else values.shape.lengths.to(lengths)
+    for _ in range(2 if values.shape is None else 1):
+        lengths, variance = _hyperparameters(here, data, lengths)
+        prior = variance * correlations(data.U, data.U, lengths)
+        here, weights, offset, cost = _descend(likelihood, here, prior)
+    if cost + _PRICE > flat.loss:
+        return None, float(flat.g[0].exp())
+    centre = here.g.mean()
+    return NoiseShape(data.U, lengths, variance * weights, offset - centre), float(centre.exp())
+
+
+class _Likelihood:
+    def __init__(self, K: Tensor, data: Observations, mean: float) -> None:
+        self.K, self.centred, runs = K, data.y - mean, data.replicates
+        self.counts = torch.ones_like(data.y) if runs is None else runs.counts
+        self.scatter = torch.zeros_like(data.y) if runs is None else runs.scatter(runs.y)
+        self.floor = data.floor(False) * K.diagonal()
+
+    def __call__(self, g: Tensor) -> _State:
+        noise, within, repeats = g.exp() / self.counts, self.scatter / g.exp(), self.counts - 1
+        L, failed = torch.linalg.cholesky_ex(self.K + (noise + self.floor).diag())
+        if failed:
+            return _State(g, math.inf, g, g)
+        P = torch.cholesky_inverse(L)
+        a = P @ self.centred
+        loss = L.diagonal().log().sum() + (a @ self.centred + within.sum() + repeats @ g) / 2
+        slope = (noise * (a.square() - P.diagonal()) + within - repeats) / 2
+        # A smooth g moves neighbours together, so each row of the information counts whole.
+        information = ((noise * (P.square() @ noise) + repeats) / 2).clamp_min(1e-3)
+        return _State(g, float(loss), slope / information, information)
+
+
+def _hyperparameters(here: _State, data: Observations, lengths: Tensor) -> tuple[Tensor, float]:
+    """The lengths and the variance of g. A large step overshoots, and is drawn in."""
+    z = here.g + here.step.where(here.step < 3, 3 + (here.step - 2).log())
+    working = Observations(
+        Output(data.U, z[:, None], None, 1 / here.information), Box(data.box), False
+    )
+    start = Structure(2.5, {"lengths": np.log(lengths.cpu().numpy())})
+    with torch.inference_mode():
+        found = fitted(Candidate(start, 0.0), working, revive=True)
+    return z.new_tensor(np.exp(found.structure.values["lengths"])), found.variance * working.std**2
+
+
+def _descend(
+    likelihood: _Likelihood, here: _State, prior: Tensor
+) -> tuple[_State, Tensor, Tensor, float]:
+    """The likeliest g = offset + prior · weights, and minus the log of Laplace's evidence."""
+    weights, offset, cost = torch.zeros_like(here.g), here.g.mean(), math.inf
+    for _ in range(_STEPS):
+        L = torch.linalg.cholesky(prior + here.information.reciprocal().diag())
+        step = here.step if cost < math.inf else here.step.clamp_max(3)
+        z = here.g + step
+        ones, solved = torch.cholesky_solve(torch.stack([torch.ones_like(z), z], 1), L).T
+        mean = solved.sum() / ones.sum()
+        for share in (1.0, 0.3, 0.1):
+            w, b = weights.lerp(solved - mean * ones, share), offset.lerp(mean, share)
+            there = likelihood(b + prior @ w)
+            if (new := there.loss + float(w @ prior @ w) / 2) < cost:
+                break
+        else:
+            break
+        gain, here, weights, offset, cost = cost - new, there, w, b, new
+        if gain < 0.05:
+            break
+    L = torch.linalg.cholesky(prior + here.information.reciprocal().diag())
+    return here, weights, offset, cost + float((L.diagonal() * here.information.sqrt()).log().sum())
+
+
+def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
+    return values @ weights / weights.sum()

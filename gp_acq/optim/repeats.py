@@ -1,0 +1,33 @@
+"""Running a point again, where that gains nearly as much as a new one."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gp_acq.acquisition.base import Criterion
+from gp_acq.optim.feasible import Feasible
+
+_LOSS, _NEIGHBOURS = 0.03, 8  # The share of a point's gain that a repeat may give up.
+
+
+def with_repeats(acqf: Criterion, X: Tensor, feasible: Feasible) -> Tensor:
+    """The `q x d` batch, with points moved on to runs or on to each other. γ does not apply.
+
+    Replicates cost the model nothing, and show it the noise.
+    """
+    domain, q = feasible.domain, len(X)
+    runs = feasible.runs.to(X)
+    runs, X, value = runs[domain.contains(runs)], X.clone(), acqf.objective(X[None])
+    for i in range(q):
+        sites = torch.cat([runs, X[:i]])
+        if q > 1:
+            gaps = (domain.to_unit(sites) - domain.to_unit(X[i])).norm(dim=-1)
+            sites = sites[gaps.argsort()[:_NEIGHBOURS]]
+        if len(sites):
+            trials = X.repeat(len(sites), 1, 1)
+            trials[:, i] = sites
+            best, index = acqf.objective(trials).max(0)
+            if best >= value + math.log1p(-_LOSS / q):
+                X, value = trials[index], best
+    return X
