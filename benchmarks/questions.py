@@ -63,11 +63,8 @@ def ak_mcs(g, space, points, seed, most=150):
 
 def thresholds(seeds):
     for name in RELIABILITY:
-        g = partial(uqtestfuns.create(name).evaluate)
-        laws = [
-            LAWS[m.distribution](*m.parameters)
-            for m in uqtestfuns.create(name).prob_input.marginals
-        ]
+        g = uqtestfuns.create(name)
+        laws = [LAWS[m.distribution](*m.parameters) for m in g.prob_input.marginals]
         (truth, points), space, rows = (
             population(g, laws, np.random.default_rng(0)),
             Space(laws),
@@ -133,7 +130,18 @@ def spring(X):
     return integrate(slope, np.stack([0 * start, start]), 10)
 
 
+def kinetics(X):
+    first, second, order = X.T
+
+    def slope(state):
+        made = first * abs(state[0]) ** order
+        return np.stack([-made, made - second * state[1]])
+
+    return integrate(slope, np.stack([1 + 0 * order, 0 * order]), 8)
+
+
 ODES = {
+    kinetics: [[0.5, 0.1, 1], [3, 1, 2]],
     epidemic: [[0.3, 0.05, 0.005], [0.8, 0.2, 0.03]],
     spring: [[1, 0.1, 0, 0.5], [2, 0.5, 0.5, 1]],
 }

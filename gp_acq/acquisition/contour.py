@@ -67,7 +67,12 @@ class ContourIMSE(IMSE):
         posterior_transform: PosteriorTransform | None = None,
         log: bool = True,
     ) -> None:
-        size = len(mc_points) if isinstance(mc_points, Tensor) else num_points or 512
+        size = (
+            len(mc_points)
+            if hasattr(mc_points, "__len__") and mc_points is not None
+            else num_points or 512
+        )
+        seed = seed if mc_points is None else 0  # Nothing is drawn.
         way = _NearContour(threshold, posterior_transform, as_count(size, "num_points"), seed)
         super().__init__(
             model,

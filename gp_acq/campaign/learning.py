@@ -17,8 +17,9 @@ from gp_acq.campaign.ledger import Ledger
 from gp_acq.campaign.runs import Run
 from gp_acq.domains import Domain
 from gp_acq.emulator.curves import Basis
+from gp_acq.emulator.data import Data, with_nulls
 from gp_acq.emulator.failures import Hazard
-from gp_acq.emulator.fit import Data, Fit, with_nulls
+from gp_acq.emulator.fit import Fit
 from gp_acq.emulator.predictor import Emulator
 from gp_acq.models.fit import assemble, fit_model, fitting, needs_pooling, tune
 
@@ -150,14 +151,16 @@ class Learner:
     def _adopt(self, done: list[Run], way: str) -> Fit:
         start, state, n = time.perf_counter(), dict(self.ledger.fit), len(done)
         data, records = self._reduced(done), state.get("outputs")
-        surprises = self._surprises(done, data)
-        if way == "choose" or (data.basis and data.Y.isnan().any()):
-            way, before, data = "choose", len(records or ()), data.reduced(self.components)
-            if data.basis or "basis" in state:
-                records = records if before == len(data.outputs) else None
-                surprises = surprises if records else []
-                state = {name: value for name, value in state.items() if name != "basis"}
-                state |= {"basis": data.basis.stored()} if data.basis else {}
+        if data.basis and not data.basis.takes(data.Y):
+            way, records, surprises = "choose", None, list[Any]()
+        else:
+            surprises = self._surprises(done, data)
+        if way == "choose":
+            basis, data = data.basis, data.reduced(self.components)
+            state.pop("basis", None)
+            state |= {"basis": data.basis.stored()} if data.basis else {}
+            if len(data.outputs) != len(records or ()) or not _alike(basis, data.basis):
+                records, surprises = None, []
         if way == "keep" and not _beyond_warps(records, data):
             fit = Fit(data, state["outputs"], self.kernel, surprises)
         else:
@@ -193,6 +196,11 @@ class Learner:
             old = Fit(earlier, state["outputs"], self.kernel)
         scores = with_nulls(old.scores_at(data.X[seen:], data.Y[seen:]).clamp(-1e6, 1e6))
         return [*known, *scores][-min(max(len(done) // 4, 8), 100) :]
+
+
+def _alike(a: Basis | None, b: Basis | None) -> bool:
+    """Whether what was learned of one's components says anything about the other's."""
+    return a.powers.equal(b.powers) if a and b else a is b
 
 
 def _beyond_warps(records: Any, data: Data) -> bool:

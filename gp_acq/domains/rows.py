@@ -23,8 +23,13 @@ def among(X: Tensor, others: Tensor, dtype: torch.dtype | None = None) -> Tensor
 
 def distinct(X: Tensor) -> Tensor:
     """The `n x d` rows without repeats, in the order in which they first appear."""
+    return X[first_rows(X)]
+
+
+def first_rows(X: Tensor) -> Tensor:
+    """The indices of those rows."""
     labels, order = row_labels(X).sort(stable=True)
-    return X[order[labels.diff(prepend=labels[:1] - 1) > 0].sort().values]
+    return order[labels.diff(prepend=labels[:1] - 1) > 0].sort().values
 
 
 def row_labels(X: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from gp_acq._random import generator
 from gp_acq._torch import constant
 from gp_acq.domains import Domain
 from gp_acq.domains.restricted import Restricted
-from gp_acq.emulator.fit import Data, Fit
+from gp_acq.emulator.data import Data
+from gp_acq.emulator.fit import Fit
 
 _FEWEST, _MOST = 3, 400  # Of the failures, and of either kind of run.
 _SKILL = 0.8  # The most of the labels' variance that a pattern may leave unexplained.

@@ -22,7 +22,8 @@ from gp_acq._torch import constant
 from gp_acq.domains import Domain, as_domain
 from gp_acq.domains.base import stored_tensor
 from gp_acq.emulator.curves import Basis
-from gp_acq.emulator.fit import Data, Fit
+from gp_acq.emulator.data import Data
+from gp_acq.emulator.fit import Fit
 from gp_acq.emulator.probability import Probability, probability
 from gp_acq.emulator.sensitivity import SobolIndices, sobol_indices
 from gp_acq.emulator.summary import describe

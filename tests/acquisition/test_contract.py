@@ -1,6 +1,6 @@
 from botorch.models import SingleTaskGP
 
-from gp_acq import ALC, ALM, IMSE, MICE, MutualInformation
+from gp_acq import ALC, ALM, EIGF, IMSE, MICE, VIGF, ContourIMSE, MutualInformation
 from tests.acquisition.contract import CriterionContract
 from tests.examples import gp
 
@@ -23,6 +23,21 @@ class TestALC(CriterionContract):
 class TestALM(CriterionContract):
     def build(self, model, Z, bounds, **keywords):
         return ALM(model, **keywords)
+
+
+class TestEIGF(CriterionContract):
+    def build(self, model, Z, bounds, **keywords):
+        return EIGF(model, **keywords)
+
+
+class TestVIGF(CriterionContract):
+    def build(self, model, Z, bounds, **keywords):
+        return VIGF(model, **keywords)
+
+
+class TestContourIMSE(CriterionContract):
+    def build(self, model, Z, bounds, **keywords):
+        return ContourIMSE(model, model.outcome_transform.means.item(), Z, **keywords)
 
 
 class TestMICE(CriterionContract):

@@ -125,6 +125,16 @@ def campaign(s):
     return campaign.X, campaign.Y, campaign.ask()
 
 
+def emulator(s, Y=None):
+    return ga.Emulator.fit(s.X, s.Y if Y is None else Y, s.box, structure=None, noise=1e-2)
+
+
+def varying_noise(s):
+    X, errors = s.Z.repeat(4, 1), s.like.new_tensor(np.random.default_rng(0).normal(size=96))
+    model = ga.fit_model(X, wave(X) + errors * X[:, 0] ** 2, s.box, noise="varying")
+    return imse(s, model), ga.suggest(model, s.box, 2, repeat=True, **SEARCH).shape
+
+
 def in_space(s):
     rule = LinearConstraint([1, 1, 0, 0], 1, 1)
     space = ga.Space([(0, 1), (0, 1), loguniform(1e-3, 1), list("abc")], rule, device=s.like.device)
@@ -160,6 +170,10 @@ CALLS = {
     "IMSE with a trend": lambda s: score(s, ga.IMSE(s.model, domain=s.box, seed=0, trend="linear")),
     "ALC": lambda s: score(s, ga.ALC(s.model, s.Z)),
     "ALM": lambda s: score(s, ga.ALM(s.model)),
+    "EIGF": lambda s: score(s, ga.EIGF(s.model)),
+    "VIGF": lambda s: score(s, ga.VIGF(s.model)),
+    "ContourIMSE": lambda s: score(s, ga.ContourIMSE(s.model, 1.0, s.Z)),
+    "ContourIMSE, Normal": lambda s: suggest(s, s.normal, criterion="contour", threshold=1).shape,
     "MICE": lambda s: score(s, ga.MICE(s.model, s.Z), q=1),
     "MutualInformation": lambda s: score(s, ga.MutualInformation(s.model, s.Z[8:16]), q=1),
     "ExactIMSE": lambda s: score(s, ga.ExactIMSE(s.model, s.box, rtol=0.05)),
@@ -239,6 +253,13 @@ CALLS = {
     "problems": lambda s: [evaluate(s, getattr(problems, name)) for name in problems.__all__],
     "structured kernels": lambda s: imse(s, s.fixed(structured().to(s.like))),
     "Emulator": lambda s: ga.Emulator.fit(s.X, s.Y.exp(), s.box, noise=0).predict(s.Z),
+    "Emulator.probability": lambda s: emulator(s).probability(above=1.0).estimate,
+    "Emulator.sobol_indices": lambda s: emulator(s).sobol_indices().total_order.tolist(),
+    "Emulator, components": lambda s: emulator(s, s.X @ s.Z.T + s.Y[:, None]).predict(s.Z[:2])[0],
+    "varying noise": varying_noise,
+    "plots.contour": lambda s: len(plots.contour(emulator(s), 1.0, ax=s.axes()).collections),
+    "plots.main_effects": lambda s: drawn(plots.main_effects(emulator(s), ax=s.axes())),
+    "plots.sobol_indices": lambda s: len(plots.sobol_indices(emulator(s), ax=s.axes()).patches),
     "Space": in_space,
     "Campaign": campaign,
     "Campaign, failures": failing_campaign,

@@ -15,7 +15,7 @@ from torch.testing import assert_close
 from benchmarks.quadrature import gauss_rule
 from gp_acq import IMSE, Box, ExactIMSE, Normal, OutputWarp, fit_model, kernels, make_criterion
 from gp_acq.covariance import Snapshot
-from gp_acq.emulator.fit import Data
+from gp_acq.emulator.data import Data
 from gp_acq.models.fitting.likelihood import Likelihood
 from gp_acq.models.fitting.structured import Structure, StructuredFamily
 from tests.examples import BOUNDS, gp, points, unit
