@@ -24,7 +24,12 @@ from gp_acq.models.fitting.assembly import (
     split_scale,
 )
 from gp_acq.models.fitting.observations import Observations, split_outputs
-from gp_acq.models.fitting.selection import Candidate, choose_structure, refit_structure
+from gp_acq.models.fitting.selection import (
+    Candidate,
+    choose_structure,
+    draft_structure,
+    refit_structure,
+)
 from gp_acq.models.fitting.varying import FEWEST_RUNS, warn_if_few, with_varying_noise
 from gp_acq.models.gradient import GradientEnhancedGP
 
@@ -122,6 +127,8 @@ def tune(
         raise ValueError("structure='auto' chooses the kernel, so give either it or a kernel.")
 
     def fit(data: Observations, warm: Hyperparameters | None, way: str | None) -> Hyperparameters:
+        if way == "draft" and kernel is None:
+            return draft_structure(data)
         if way == "auto":
             return choose_structure(data, warm, restarts, seed)
         if way == "same" and kernel is None and (start := Candidate.of(warm, data)):

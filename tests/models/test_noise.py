@@ -127,7 +127,8 @@ def test_what_cannot_be_learned_gets_a_message():
 
 
 def test_a_repeat_gains_nearly_as_much_whatever_gamma_says():
-    X, Y = runs(300, 2, lambda X: 0.5)
+    X = torch.cartesian_prod(*(torch.linspace(*ends, 9).double() for ends in BOX.bounds.T.tolist()))
+    Y = truth(X) + torch.tensor(np.random.default_rng(0).normal(0, 0.5, len(X)))
     acqf = IMSE(model := fit_model(X, Y, BOX), domain=BOX, seed=0, log=False)
     fresh, again = (
         suggest(model, BOX, 4, criterion=acqf, gamma=0.3, seed=0, repeat=r) for r in (False, True)

@@ -75,6 +75,13 @@ def choose_structure(
     return best.hyperparameters(data)
 
 
+def draft_structure(data: Observations) -> Hyperparameters:
+    """One quick descent of a Matérn 5/2 kernel, from the spacing of the runs and some noise."""
+    n, d = data.U.shape
+    lengths = data.extent.log().cpu().numpy() - math.log(n) / d + 0.5
+    return refit_structure(Candidate(Structure(2.5, {"lengths": lengths}), 3e-2), data)
+
+
 def refit_structure(start: Candidate, data: Observations) -> Hyperparameters:
     """The same parts, with their values fitted again from where they are."""
     with torch.inference_mode():

@@ -42,15 +42,18 @@ def with_varying_noise(
     warm: Hyperparameters | None,
     structure: str | None,
 ) -> Hyperparameters:
-    """Take turns to fit the GP of the mean, by `fit` with a `structure`, and the noise."""
+    """Take turns to fit the GP of the mean, and the noise.
+
+    `fit` does the first, from earlier values, for a `structure` or as a quick `"draft"`.
+    """
     shape = warm and warm.shape
-    values = fit(data.shaped(shape), warm, "same" if shape or structure == "same" else None)
+    values = fit(data.shaped(shape), warm, "same" if shape or structure == "same" else "draft")
     for way in [structure] if shape else ["same", structure]:
         earlier = shape
         shape, level = _learn_shape(values._replace(shape=shape), data)
         values = values._replace(noise=torch.full_like(values.noise, level))
         if not (shape or earlier):
-            return fit(data, warm, structure) if structure == "auto" else values
+            return values if structure == "same" else fit(data, warm, structure)
         values = fit(data.shaped(shape), values, way)
     return values._replace(shape=shape)
 
