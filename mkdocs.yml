@@ -11,6 +11,7 @@ nav:
       - running.md
       - tables.md
       - emulator.md
+      - questions.md
       - criteria.md
       - models.md
       - conventions.md

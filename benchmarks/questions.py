@@ -1,6 +1,6 @@
 """Failure probabilities, curves, Sobol indices, and the criteria that use the results.
 
-python -m benchmarks.questions [thresholds] [curves] [indices] [criteria] [--seeds 5]
+python -m benchmarks.questions [thresholds] [curves] [indices] [criteria] [--seeds 3]
 """
 
 import math
@@ -22,6 +22,7 @@ RELIABILITY = [
     *("FourBranch", "GaytonHat", "UndampedOscillator"),
     *("CantileverBeam2D", "RSCircularBar", "RSCircularPipeCrack", "RSSpeedReducerShaft"),
 ]
+TARGET = 0.025
 LAWS = {
     "normal": stats.norm,
     "lognormal": lambda mu, sigma: stats.lognorm(sigma, scale=math.exp(mu)),
@@ -61,6 +62,12 @@ def ak_mcs(g, space, points, seed, most=150):
         X = torch.cat([X, points[index, None]])
 
 
+def verdict(campaign, truth):
+    """The runs, the error, and whether the interval reaches the truth, which is good to 2%."""
+    estimate, lower, upper = campaign.emulator.probability(below=0)
+    return len(campaign.X), abs(estimate / truth - 1), lower / 1.02 <= truth <= upper * 1.02
+
+
 def thresholds(seeds):
     for name in RELIABILITY:
         g = uqtestfuns.create(name)
@@ -72,17 +79,15 @@ def thresholds(seeds):
         )
         for seed in seeds:
             runs, their_error = ak_mcs(g, space, points, seed)
-            row = [runs, their_error]
-            for n, target in (runs, None), (150, 0.025):
-                campaign = Campaign(space, criterion="contour", threshold=0, seed=seed)
-                campaign.run(g, n, call="array", target_error=target, progress=False)
-                estimate, lower, upper = campaign.emulator.probability(below=0)
-                row += [
-                    len(campaign.X),
-                    abs(estimate / truth - 1),
-                    lower / 1.02 <= truth <= upper * 1.02,
-                ]
-            rows.append(row)
+            campaign = Campaign(space, criterion="contour", threshold=0, seed=seed)
+            run = partial(campaign.run, g, call="array", progress=False)
+            run(runs, target_error=TARGET)
+            stop = verdict(campaign, truth) if len(campaign.X) < runs else None
+            run(runs)
+            same = verdict(campaign, truth)
+            if stop is None:
+                run(150, target_error=TARGET)
+            rows.append([runs, their_error, *same, *(stop or verdict(campaign, truth))])
         runs, theirs, _, same, held, own_runs, own, own_held = zip(*rows, strict=True)
         errors = [f"{median(e):.1%} ({max(e):.1%})" for e in (theirs, same, own)]
         holds = f"{sum(held) + sum(own_held)} of {2 * len(rows)}"
@@ -217,4 +222,4 @@ HEADERS = {
 }
 
 if __name__ == "__main__":
-    studies(HEADERS, __doc__, seeds=5)
+    studies(HEADERS, __doc__, seeds=3)

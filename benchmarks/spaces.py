@@ -1,6 +1,6 @@
 """Campaigns on inputs as people have them, and on simulators that fail.
 
-python -m benchmarks.spaces [decades] [mixed] [failures] [--seeds 5]
+python -m benchmarks.spaces [decades] [mixed] [failures] [--seeds 3]
 """
 
 from statistics import geometric_mean, mean
@@ -81,10 +81,18 @@ def waves(X):
     return size * (3 * a + phase).sin() + b * c / (1 + k / 4) + 0.2 * level.sin() * b
 
 
+def cooling(X):
+    """The heat lost by a finned pipe in one of four fluids. No default was tried on it."""
+    speed, diameter, height, fins, fluid = X.T
+    factor, power = X.new_tensor([[1, 0.8], [2.5, 0.5], [0.6, 0.65], [1.6, 0.33]])[fluid.long()].T
+    film = factor * (speed * diameter) ** power / diameter
+    return film * diameter + fins * film.sqrt() * (height * film.sqrt()).tanh() / (1 + fins / 6)
+
+
 def mixed(seeds):
     space = Space([(1, 3), (0.5, 1.5), (0.2, 2), range(1, 9), list("abcd")])
     X = space.sample(4096, seed=99)
-    for f in beam, reactor, waves:
+    for f in beam, reactor, waves, cooling:
         rows = []
         for seed in seeds:
             runs, scaled = space.sample(80, seed), Normalize(5, [0, 1, 2, 3], space.bounds)
@@ -149,4 +157,4 @@ HEADERS = {
 }
 
 if __name__ == "__main__":
-    studies(HEADERS, __doc__, seeds=5)
+    studies(HEADERS, __doc__, seeds=3)

@@ -2,11 +2,13 @@
 
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from types import FrameType
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGISTRY
 from botorch.exceptions import BotorchWarning
@@ -79,6 +81,8 @@ def _construct_inputs(
     options = {name: value for name, value in options.items() if name not in _UNUSED}
     if "num_mc_points" in options:  # qNegIntegratedPosteriorVariance's name for it.
         options["num_points"] = options.pop("num_mc_points")
+    if criterion is ContourIMSE and (levels := _as_modelled(options.get("threshold"))):
+        options |= {"threshold": levels, "posterior_transform": None}
     argument = _MEASURES[criterion]
     if argument is None or argument in options or "mc_points" in options:
         return {"model": model, **options}
@@ -123,15 +127,44 @@ def _search_space(bounds: Any) -> tuple[Any, Any]:
     Ax hands a constructor the bounds alone, and no hook gives more. The runs cannot tell integers
     from floats that happen to be whole, so the rest is read from the arguments of Ax's own call.
     """
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
+    for frame in _callers():
         if {"search_space_digest", "torch_opt_config"} <= set(frame.f_code.co_varnames):
-            digest, config = (
-                frame.f_locals.get(n) for n in ("search_space_digest", "torch_opt_config")
-            )
+            digest, config = map(frame.f_locals.get, ("search_space_digest", "torch_opt_config"))
             if getattr(digest, "bounds", None) is bounds:
                 return digest, getattr(config, "linear_constraints", None)
     return None, None
+
+
+def _as_modelled(threshold: Any) -> list[float | None]:
+    """If Ax is calling, each output's threshold on its model's scale, from a number or a dict."""
+    ours = (f for f in _callers() if f.f_globals.get("__name__", "").startswith("ax."))
+    owners = [frame.f_locals.get("self") for frame in ours]
+    adapter: Any = next(
+        (o for o in owners if hasattr(o, "outcomes") and hasattr(o, "transforms")), None
+    )
+    if adapter is None:
+        return []
+    from ax.core.observation import ObservationData
+
+    used = next((o._subset_idcs for o in owners if hasattr(o, "_subset_idcs")), None)  # type: ignore[union-attr]
+    metrics = adapter.outcomes if used is None else [adapter.outcomes[i] for i in used]
+    given = threshold if isinstance(threshold, dict) else {metrics[0]: threshold}
+    if threshold is None or given.keys() - set(metrics) or (given is not threshold and metrics[1:]):
+        raise ValueError(
+            f"Give ContourIMSE a threshold, as a dict for some of the metrics {metrics}."
+        )
+    data = [
+        ObservationData(list(given), np.array(list(given.values()), float), 0 * np.eye(len(given)))
+    ]
+    for transform in adapter.transforms.values():
+        data = transform._transform_observation_data(data)
+    return [data[0].means_dict.get(metric) for metric in metrics]
+
+
+def _callers() -> Iterator[FrameType]:
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        yield frame
 
 
 class _Settings(Domain):

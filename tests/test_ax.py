@@ -23,7 +23,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:Optimization failed"),
 ]
 
-CRITERIA = list(_MEASURES)
+CRITERIA = [criterion for criterion in _MEASURES if criterion is not gp_acq.ContourIMSE]
 PAIRS = [(10.0, 30.0), (-5.0, -1.0)]
 BOUNDS = torch.tensor(PAIRS, dtype=torch.float64).T
 
@@ -96,7 +96,7 @@ def model():
 
 def test_every_public_criterion_has_a_constructor():
     public = (getattr(gp_acq, name) for name in gp_acq.__all__)
-    assert {c for c in public if isinstance(c, type) and issubclass(c, Criterion)} == set(CRITERIA)
+    assert {c for c in public if isinstance(c, type) and issubclass(c, Criterion)} == set(_MEASURES)
 
 
 def test_options_reach_the_criterion(model):
@@ -193,6 +193,17 @@ def test_trials_obey_parameter_constraints():
     Z = last_criterion(client).mc_points  # A triangle, whose centroid is at a = 15.
     assert (Z[:, 0] + 5 * Z[:, 1] <= 0).all()
     assert Z[:, 0].mean().item() == pytest.approx(15, abs=0.1)
+
+
+@pytest.mark.parametrize(("objective", "threshold"), [("-g", 100.0), ("f, g", {"g": 100.0})])
+def test_a_threshold_is_in_the_metrics_units(objective, threshold):
+    def slope(parameters):
+        return {"f": simulate(parameters)["f"], "g": 8 * parameters["a"]}
+
+    client = make_client(gp_acq.ContourIMSE, objective=objective, threshold=threshold, seed=0)
+    run(client, 8, slope)
+    run(client, 1, slope)
+    assert last_criterion(client).starts[1:, 0].median() == pytest.approx(12.5, abs=1)
 
 
 def test_outcome_constraints_are_not_dropped_in_silence():

@@ -1,9 +1,12 @@
 """The examples in the README and the docs run, and the API reference is complete."""
 
+import doctest
+import importlib
 import re
 from pathlib import Path
 
 import pytest
+import scipy.stats
 
 import gp_acq
 
@@ -26,6 +29,20 @@ def run_examples(blocks, page, folder, monkeypatch):
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run(page, tmp_path, monkeypatch):
     run_examples(EXAMPLES[page], page, tmp_path, monkeypatch)
+
+
+MODULES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted(ROOT.glob("gp_acq/**/*.py"))
+    if ">>>" in path.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstring_examples_run(name):
+    names = vars(gp_acq.kernels) | vars(gp_acq) | {"scipy": scipy}
+    failed, attempted = doctest.testmod(importlib.import_module(name), extraglobs=names)
+    assert attempted and not failed
 
 
 def test_the_reference_lists_each_public_name():
