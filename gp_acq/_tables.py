@@ -14,10 +14,11 @@ Columns = dict[str, list[Any]]
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none"}
 
 
-def as_columns(table: Any, what: str) -> Columns | None:
+def as_columns(table: Any, what: str, needed: bool = True) -> Columns | None:
     """The columns of a table by name, or `None` if it is no table, or its columns have no names.
 
-    pandas and polars are recognized by what they can do, so neither is imported.
+    pandas and polars are recognized by what they can do, so neither is imported. Unless names are
+    `needed`, ones that repeat count as none.
     """
     pairs: Iterable[tuple[Any, Any]]
     if isinstance(table, np.ndarray | Tensor):
@@ -42,6 +43,8 @@ def as_columns(table: Any, what: str) -> Columns | None:
         return None
     columns = {str(name): _cells(values) for name, values in pairs}
     if len(columns) < len(pairs):
+        if not needed:
+            return None
         raise ValueError(f"{what} has two columns of one name, among {[n for n, _ in pairs]}.")
     n = max(map(len, columns.values()))
     # A single value stands for all rows, but a list of one is a column that is too short.

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import scipy.stats
+import torch
 
 import gp_acq
 
@@ -40,7 +41,7 @@ MODULES = [
 
 @pytest.mark.parametrize("name", MODULES)
 def test_docstring_examples_run(name):
-    names = vars(gp_acq.kernels) | vars(gp_acq) | {"scipy": scipy}
+    names = vars(gp_acq.kernels) | vars(gp_acq) | {"scipy": scipy, "torch": torch}
     failed, attempted = doctest.testmod(importlib.import_module(name), extraglobs=names)
     assert attempted and not failed
 

@@ -74,6 +74,10 @@ class BaseCampaign(ABC):
         """`fit_model`'s `structure` for the model that places the runs."""
         return None
 
+    def _repeats(self, settings: dict[str, Any]) -> bool:
+        """Whether a point may be run again."""
+        return False
+
     def _components(self) -> Any:
         """`Emulator.fit`'s `components` for that model."""
         return None
@@ -244,7 +248,8 @@ class BaseCampaign(ABC):
             n_start = q
         began, fits = time.perf_counter(), len(ledger.history)
         domain = self._places(q)[0] if n_start else self.domain
-        start = space_filling(domain, n_start, self._taken(), n_init, settings["seed"])
+        again = self._repeats(settings)
+        start = space_filling(domain, n_start, self._taken(), n_init, settings["seed"], again)
         seed = np.random.default_rng([settings["seed"], len(ledger.runs)]).integers(2**31)
         X, times = self._choose(q, start, int(seed))
         if ledger.history:
@@ -254,7 +259,7 @@ class BaseCampaign(ABC):
         return ledger.ask(X, times)
 
     def _tell(self, X: Any, Y: Any, replicate: bool, **more: Any) -> None:
-        ledger, tabled = self._ledger, as_columns(X, "X") is not None
+        ledger, tabled = self._ledger, as_columns(X, "X", needed=False) is not None
         X, results, names = read_runs(X, Y, self.domain, ledger.names, ledger.num_outputs, **more)
         points = self._as_rows(X)
         if not points and as_array(results["Y"], "Y").size == 0:
@@ -349,7 +354,7 @@ class BaseCampaign(ABC):
                 return []
             if waiting := [run for run in ledger.having("pending") if run not in running]:
                 return waiting[:k]
-            if self.domain.points is not None:
+            if self.domain.points is not None and not self._repeats(self._settings):
                 k = min(k, len(unused_rows(self.domain, self._taken(), 0)))
             return self._ask(k) if k else []
 

@@ -105,7 +105,7 @@ class Learner:
         if self._emulator is None or self._emulator[0] != basis:
             self._emulator = (
                 basis,
-                Emulator(fit, hazard.working(self.measure) if hazard else self.measure),
+                Emulator(fit, self.measure, hazard),
             )
         return self._emulator[1]
 

@@ -135,14 +135,15 @@ class Ledger:
                     run, new_id = Run(new_id, "pending", x), new_id + 1
                 elif not same(x, run.x) and self.domain.points is None:
                     run = replace(run, x=x, asked=run.asked or run.x)
-                results.append(replace(run, **{"error": None, **outcome}))
+                results.append(run.updated(outcome))
             if timed and any(run.time is None for run in results):
                 raise ValueError("Give times: some of these points were not asked for.")
             self.check(results)
             if repeats:
                 warnings.warn(
                     f"{len(repeats)} of these results were told before, with the same inputs and "
-                    "outputs, and are not added again. If they are new runs, pass replicate=True.",
+                    "outputs, and are not added again, even if they were retracted. If they are "
+                    "new runs, pass replicate=True.",
                     stacklevel=4,
                 )
             unasked = [run.x for run in results if run.id not in self.runs]

@@ -53,12 +53,22 @@ def match(
         return alike and (on_pool or exact(row, run))
 
     def completed(row: int, run: Run) -> bool:
-        return run.incomplete and exact(row, run) and _within(run.y, outcomes[row].get("y"))
+        return exact(row, run) and run.is_completed_by(outcomes[row])
 
-    matches |= pair("pending", exact)
-    matches |= pair("pending", lambda row, run: all(map(_is_rounded, points[row], run.x)))
+    def answer() -> None:
+        matches.update(pair("pending", exact))
+        matches.update(pair("pending", lambda row, run: all(map(_is_rounded, points[row], run.x))))
+
+    for status in () if replicate else ("done", "retracted"):
+        repeats |= pair(status, repeated).keys()
+    answer()
+    # What looks like a repeat is an answer, unless some row shows that old ones are told again.
+    old, earlier = set(repeats), dict(matches)
+    repeats.clear()
+    answer()
+    if old - matches.keys():
+        matches, repeats = earlier, old
     if not replicate:
-        repeats |= pair("done", repeated).keys()
         matches |= pair("done", completed)
     matches |= pair("failed", exact)
     matches |= pair("pending", lambda row, run: True)

@@ -53,6 +53,31 @@ class Run:
         """Whether it has some outputs, and lacks others."""
         return None in (self.y or ())
 
+    def is_completed_by(self, outcome: Outcome) -> bool:
+        """Whether the outcome has an output that this run lacks, and none that disagrees."""
+        new = outcome.get("y", ())
+        if not self.y or len(new) != len(self.y):
+            return False
+        pairs = [(a, b) for a, b in zip(self.y, new, strict=True) if b is not None]
+        return any(a is None for a, _ in pairs) and all(
+            a is None or math.isclose(a, b, rel_tol=1e-14) for a, b in pairs
+        )
+
+    def updated(self, outcome: Outcome) -> "Run":
+        """The run with this outcome. Where that has gaps, it keeps the outputs that it had."""
+        new = replace(self, **{"error": None, **outcome})
+        if not (self.y and new.incomplete and new.y is not self.y) or _kind(self) != _kind(new):
+            return new
+        filled: dict[str, Any] = {
+            name: tuple(
+                b if b is not None else a for a, b in zip(old, getattr(new, name), strict=True)
+            )
+            for name in ("y", "yvar", "dy")
+            if (old := getattr(self, name))
+        }
+        new = replace(new, **filled)
+        return new if new.incomplete else replace(new, status="done", error=None)
+
     def counted(self, partial: bool) -> "Run":
         """The run as a campaign counts it that uses incomplete results, or that does not."""
         if not self.incomplete or self.status not in ("done", "failed"):
@@ -111,12 +136,7 @@ def read_outcomes(k: int, dim: int, Y: Any, Yvar: Any = None, dY: Any = None) ->
 
 def check_alike(runs: Iterable[Run]) -> None:
     """Refuse results that one model cannot hold together."""
-    kinds = dict.fromkeys(
-        f"{len(run.y)} output(s) {'with' if run.yvar else 'without'} Yvar "
-        f"and {'with' if run.dy else 'without'} dY"
-        for run in runs
-        if run.y and run.status != "retracted"
-    )
+    kinds = dict.fromkeys(_kind(run) for run in runs if run.y and run.status != "retracted")
     if len(kinds) > 1:
         first, other, *_ = kinds
         raise ValueError(f"All results must be alike, but the first has {first}, and one {other}.")
@@ -162,6 +182,13 @@ def is_numbers(value: Any, shape: tuple[int, ...] = ()) -> bool:
         isinstance(value, tuple)
         and len(value) == shape[0]
         and all(is_numbers(item, shape[1:]) for item in value)
+    )
+
+
+def _kind(run: Run) -> str:
+    return (
+        f"{len(run.y or ())} output(s) {'with' if run.yvar else 'without'} Yvar "
+        f"and {'with' if run.dy else 'without'} dY"
     )
 
 

@@ -22,7 +22,7 @@ from gp_acq.campaign.matching import ROUNDING
 from gp_acq.campaign.runs import Outcome, Run, read_outcomes
 from gp_acq.campaign.start import unused_rows
 from gp_acq.covariance import Snapshot
-from gp_acq.domains import Domain, Pool, among
+from gp_acq.domains import Domain, Pool, among, distinct
 from gp_acq.domains.restricted import Restricted
 from gp_acq.emulator.probability import crossing_error
 from gp_acq.optim.criteria import INTEGRATING, ON_A_GRID
@@ -169,7 +169,7 @@ class Campaign(BaseCampaign):
             progress: Whether to show a progress bar.
         """
         n = as_count(n, "n")
-        if self.domain.points is not None:
+        if self.domain.points is not None and not self._repeats(self._settings):
             unused_rows(self.domain, self.X, n - len(self.X))
 
         def count() -> int:
@@ -184,6 +184,10 @@ class Campaign(BaseCampaign):
         )
         own = closed or settings["kernel"] is not None or callable(settings["criterion"])
         return None if own else settings.get("structure", "auto")
+
+    def _repeats(self, settings: dict[str, Any]) -> bool:
+        can = not callable(settings["criterion"]) and settings["criterion"] not in ON_A_GRID
+        return bool(self._options.get("repeat", can and settings["noise"] == "varying"))
 
     def _components(self) -> Any:
         by_output = self._options.keys() & {"posterior_transform", "threshold"}
@@ -239,9 +243,8 @@ class Campaign(BaseCampaign):
     def _place(self, q: int, start: Tensor, seed: int) -> Tensor:
         fit, (domain, measure) = self._learner.current(), self._places(q)
         pending = torch.cat([self._ledger.points(self._learner.unseen()), start])
-        if domain.points is not None:
-            failed = self.failed
-            domain = Restricted(domain, lambda X: ~among(X, failed)) if len(failed) else domain
+        if domain.points is not None and len(failed := self._ledger.points(self._shunned())):
+            domain = Restricted(domain, lambda X: ~among(X, failed))
         place = functools.partial(
             self._suggest, fit.snapshot, self._settings, X_pending=pending, seed=seed
         )
@@ -252,9 +255,10 @@ class Campaign(BaseCampaign):
         if domain.points is None and not self._clear_of_failures(X).all():
             # A point that failed can look worth running again. Search among other points.
             points = domain.candidates(max(1024, 8 * q), seed)
-            if (clear := self._clear_of_failures(points)).sum() >= q:
-                points = points[clear]
-            X = place(Pool(points), measure or self.domain, q)
+            points = distinct(points[self._clear_of_failures(points)])
+            unused = len(points) - int(among(points, self._taken()).sum())
+            if unused >= q or (len(points) and self._repeats(self._settings)):
+                X = place(Pool(points), measure or self.domain, q)
         return X.to(start)
 
     def _suggest(
@@ -270,11 +274,7 @@ class Campaign(BaseCampaign):
         integrates = criterion in INTEGRATING
         if self._options.get("sequential") is not False:
             keywords["max_steps"] = _STEPS
-        if (
-            settings["noise"] == "varying"
-            and criterion not in ON_A_GRID
-            and not callable(criterion)
-        ):
+        if self._repeats(settings):
             keywords["repeat"] = True
         if criterion == "contour":
             pass  # Its runs belong close together.
@@ -293,7 +293,12 @@ class Campaign(BaseCampaign):
         )
 
     def _clear_of_failures(self, X: Tensor) -> Any:
-        return (self._ledger.distances(X.tolist(), self._ledger.having("failed")) > ROUNDING).all(1)
+        return (self._ledger.distances(X.tolist(), self._shunned()) > ROUNDING).all(1)
+
+    def _shunned(self) -> list[Run]:
+        """The failures at points where no run has worked."""
+        worked = {run.x for run in self._ledger.having("done")}
+        return [run for run in self._ledger.having("failed") if run.x not in worked]
 
 
 def _noise(fixed: float | str | None, runs: Sequence[Run]) -> Any:

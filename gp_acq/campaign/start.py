@@ -6,11 +6,13 @@ from torch import Tensor
 from gp_acq.domains import Domain, among
 
 
-def space_filling(domain: Domain, k: int, taken: Tensor, size: int, seed: int) -> Tensor:
+def space_filling(
+    domain: Domain, k: int, taken: Tensor, size: int, seed: int, again: bool = False
+) -> Tensor:
     """`k x d` more points of a design of `size` points, each the farthest from those `taken`.
 
     With nothing else taken, the design is the domain's own sample. Existing data displaces the
-    points nearest to it.
+    points nearest to it. A pool that runs out starts over if points may be run `again`.
     """
     if k == 0:
         return taken[:0]
@@ -18,7 +20,9 @@ def space_filling(domain: Domain, k: int, taken: Tensor, size: int, seed: int) -
     if domain.points is not None:
         candidates = candidates[~among(candidates, taken)].unique(dim=0)
         if len(candidates) < k:  # A pool's sample may repeat rows.
-            candidates = unused_rows(domain, taken, k)
+            candidates = unused_rows(domain, taken, 0 if again else k)
+        if len(candidates) < k:
+            return torch.cat([candidates, domain.sample(k - len(candidates), seed + len(taken))])
     unit = domain.features(domain.to_unit(candidates))
     gap = unit.new_full((len(unit),), torch.inf)
     for point in domain.features(domain.to_unit(taken)):

@@ -1,6 +1,7 @@
 """Learning where a simulator fails."""
 
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,16 +11,17 @@ from gp_acq._random import generator
 from gp_acq._torch import constant
 from gp_acq.domains import Domain
 from gp_acq.domains.restricted import Restricted
+from gp_acq.domains.rows import first_rows, row_labels
 from gp_acq.emulator.data import Data
 from gp_acq.emulator.fit import Fit
 
-_FEWEST, _MOST = 3, 400  # Of the failures, and of either kind of run.
+_FEWEST, _MOST = 3, 800  # Of the runs of either kind, and of the points to learn from.
 _SKILL = 0.8  # The most of the labels' variance that a pattern may leave unexplained.
 _RISK = 0.2
 
 
 class Hazard:
-    """The chance that a run fails: a GP's regression on 1 for a failure and 0 for a result.
+    """The chance that a run fails: a GP's regression on the share of failures at each point.
 
     Attributes:
         patterned: Whether it predicts left-out runs clearly better than the overall rate does. If
@@ -30,8 +32,8 @@ class Hazard:
 
     def __init__(self, fit: Fit, rate: float) -> None:
         self._fit, self.rate, labels = fit, rate, fit.data.Y[:, 0]
-        part, residuals = fit.parts[0], fit.left_out[0][0]
-        left_out = (labels - residuals * labels.std() / part.mean.values.std()).clamp(0, 1)
+        residuals = fit.left_out[0][0]
+        left_out = (labels - residuals).clamp(0, 1)
         self.patterned = bool((labels - left_out).square().mean() < _SKILL * labels.var())
         self.background = float(labels[left_out <= left_out.median()].mean())
 
@@ -41,12 +43,28 @@ class Hazard:
         if min(len(worked), len(failed)) < _FEWEST:
             return None
         X = torch.cat([worked, failed])
-        labels = (torch.arange(len(X), device=X.device) >= len(worked)).to(X)
-        rows = torch.randperm(len(X), generator=generator(0), device="cpu")[: 2 * _MOST]
-        data = Data.checked(X[rows], labels[rows], domain, None, None)
-        if not data.varies.all():
+        sites, first = row_labels(X), first_rows(X)
+        lost = sites[len(worked) :].bincount(minlength=len(first))
+        shares = (lost.to(X) / sites.bincount())[sites[first]]
+        rows = torch.randperm(len(first), generator=generator(0), device="cpu")[:_MOST]
+        rate = len(failed) / len(X)
+        if len(shares[rows].unique()) < 2:
             return None
-        return cls(Fit.tuned(data, None, None), len(failed) / len(X))
+        return cls(
+            Fit.tuned(Data.checked(X[first][rows], shares[rows], domain, None, None), None, None),
+            rate,
+        )
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any], domain: Domain) -> Self:
+        """From what `stored` gave."""
+        data = Data.checked(stored["X"], stored["Y"], domain, None, None)
+        return cls(Fit(data, stored["outputs"], None), float(stored["rate"]))
+
+    def stored(self) -> dict[str, Any]:
+        """As JSON data."""
+        X, Y = self._fit.data.X.tolist(), self._fit.data.Y.tolist()
+        return {"X": X, "Y": Y, "outputs": self._fit.records, "rate": self.rate}
 
     @constant()
     def chance(self, X: Tensor) -> Tensor:
@@ -66,4 +84,7 @@ class Hazard:
 
     def _below(self, domain: Domain, risk: float) -> Domain:
         limit = self.background + (1 - self.background) * risk
-        return Restricted(domain, lambda X: self.chance(X) < limit) if self.patterned else domain
+        return Restricted(domain, partial(self._is_below, limit)) if self.patterned else domain
+
+    def _is_below(self, limit: float, X: Tensor) -> Tensor:
+        return self.chance(X) < limit

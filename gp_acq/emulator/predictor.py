@@ -1,11 +1,9 @@
 """The emulator that users predict with."""
 
-import math
 import os
+import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -15,22 +13,19 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from gp_acq._checks import as_tensor, check_choice
-from gp_acq._files import parse, parsing, replace_file, to_json
 from gp_acq._linalg import blocks
 from gp_acq._threads import threads_for
 from gp_acq._torch import constant
 from gp_acq.domains import Domain, as_domain
-from gp_acq.domains.base import stored_tensor
-from gp_acq.emulator.curves import Basis
+from gp_acq.emulator import storage
 from gp_acq.emulator.data import Data
+from gp_acq.emulator.failures import Hazard
 from gp_acq.emulator.fit import Fit
 from gp_acq.emulator.probability import Probability, probability
 from gp_acq.emulator.sensitivity import SobolIndices, sobol_indices
 from gp_acq.emulator.summary import describe
 from gp_acq.emulator.tables import Names, read_inputs, read_runs
 from gp_acq.models.fitting.varying import warn_if_few
-
-_VERSION = 1
 
 
 class Emulator:
@@ -47,10 +42,13 @@ class Emulator:
         [0.25]
     """
 
-    def __init__(self, fit: Fit, measure: Domain | None = None) -> None:
+    def __init__(
+        self, fit: Fit, measure: Domain | None = None, hazard: Hazard | None = None
+    ) -> None:
         if not isinstance(fit, Fit):
             raise TypeError("Make an emulator with Emulator.fit(X, Y, domain) or Emulator.load.")
-        self._fit, self._measure = fit, measure or fit.data.domain
+        self._fit, self._hazard = fit, hazard if hazard and hazard.patterned else None
+        self._measure: Domain | None = measure or fit.data.domain
 
     @classmethod
     def fit(
@@ -95,6 +93,13 @@ class Emulator:
     def domain(self) -> Domain:
         """Where it is meant to be used."""
         return self._fit.data.domain
+
+    @property
+    def measure(self) -> Domain:
+        """Where accuracy matters: the domain, unless its campaign had a `measure`."""
+        if self._measure is None:
+            raise ValueError("A file cannot hold a Region. Pass it to load, as domain or measure.")
+        return self._measure
 
     @property
     def X(self) -> Tensor:
@@ -154,8 +159,13 @@ class Emulator:
                 them if `above` is the lower, and otherwise of lying outside.
             output: The name or number of one, if there are several.
         """
+        if self._hazard is not None:
+            warnings.warn(
+                "Runs fail in part of the domain. This is the chance where they do not.",
+                stacklevel=2,
+            )
         with threads_for(len(self._fit.data.X)):
-            return probability(self._fit, self._measure, self.output_index(output), below, above)
+            return probability(self._fit, self._working, self.output_index(output), below, above)
 
     @constant()
     def sobol_indices(self, *, output: int | str | None = None) -> SobolIndices:
@@ -170,12 +180,13 @@ class Emulator:
                 [fit.quantiles(x, (0,), False, j)[0] for x in blocks(X, fit.snapshot.size)]
             )
 
-        return sobol_indices(
-            median,
-            self.domain,
-            2**14 if j is not None or len(self.outputs) <= 12 else 2**11,
-            fit.data.X,
-        )
+        if self._hazard is not None:
+            warnings.warn(
+                "Runs fail in part of the domain, so the indices rest on extrapolation there.",
+                stacklevel=2,
+            )
+        n = 2**14 if j is not None or len(self.outputs) <= 12 else 2**11
+        return sobol_indices(median, self.measure, n, fit.data.X)
 
     def output_index(self, output: int | str | None) -> int:
         """The column of an output that is given by its name or number, or of the only one."""
@@ -196,58 +207,29 @@ class Emulator:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the runs and what was learned as JSON. An existing file is replaced atomically."""
-        fit = self._fit
-        document = {
-            "format": "gp_acq.emulator",
-            "version": _VERSION,
-            "domain": self.domain.stored(),
-        }
-        document |= fit.data.stored() | {"outputs": fit.records, "scales": fit.scales.tolist()}
-        document["errors"] = [error if math.isfinite(error) else None for error in self._errors]
-        replace_file(Path(path).expanduser().resolve(), (to_json(document) + "\n").encode())
+        storage.save(path, storage.Content(self._fit, self._measure, self._hazard, self._errors))
 
     @classmethod
     def load(
-        cls, path: str | os.PathLike[str], *, domain: Any = None, kernel: Kernel | None = None
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        domain: Any = None,
+        measure: Any = None,
+        kernel: Kernel | None = None,
     ) -> Self:
         """Open a saved emulator, on the CPU. It runs no code and fits nothing.
 
         Args:
             path: The file.
-            domain: A `Region`, which a file cannot hold. Without it, its box stands in. A domain
-                on another device puts the emulator there.
+            domain: A `Region`, which a file cannot hold. Predictions do not need it. A domain on
+                another device puts the emulator there.
+            measure: Takes the place of the stored one, for probabilities and indices.
             kernel: The kernel of your own that it was fitted with, if any.
         """
-        path = Path(path).expanduser()
-        document = parse(path, path.read_bytes(), "emulator", _VERSION)[1]
-        with parsing(path, "emulator"):
-            stored, own = document["domain"], "parameters" in document["outputs"][0]
-            saved = as_domain(
-                stored_tensor(stored, "bounds") if "external" in stored else Domain.restored(stored)
-            )
-        domain = saved if domain is None else as_domain(domain)
-        probe = torch.full((1, saved.dim), 0.3, dtype=torch.float64, device="cpu")
-        if domain.bounds.tolist() != saved.bounds.tolist() or not torch.equal(
-            *(each.features(each.from_unit(probe)) for each in (domain, saved))
-        ):
-            raise ValueError(
-                f"The domain has other bounds or scales than in {path}. Pass the same."
-            )
-        if own != (kernel is not None):
-            raise ValueError(
-                f"{path} was fitted {'with' if own else 'without'} a kernel of your own, and a "
-                f"file cannot hold code. {'Pass the same as' if own else 'Leave out'} `kernel`."
-            )
-        with parsing(path, "emulator"):
-            X, Y, noise, dY = (document[name] for name in ("X", "Y", "noise", "dY"))
-            names = Names.restored(document["names"], domain.dim, len(Y[0]))
-            data = Data.checked(X, Y, domain, noise, dY, names, partial=True)
-            data = replace(data, basis=Basis.restored(document.get("basis"), data.X))
-            emulator = cls(Fit(data, document["outputs"], kernel))
-            emulator._fit.scales = as_tensor(document["scales"], "scales", data.X).view(
-                len(document["outputs"])
-            )
-            emulator._errors = [math.inf if e is None else float(e) for e in document["errors"]]
+        fit, measure, hazard, errors = storage.load(path, domain, measure, kernel)
+        emulator = cls(fit, hazard=hazard)
+        emulator._measure, emulator._errors = measure, errors
         return emulator
 
     def __repr__(self) -> str:
@@ -255,12 +237,16 @@ class Emulator:
         return f"<Emulator: {n} runs, {d} inputs, {m} output{'s' * (m > 1)}>"
 
     def __str__(self) -> str:
-        return describe(self._fit, self._errors)
+        return describe(self._fit, self._errors, self._measure or self.domain)
+
+    @property
+    def _working(self) -> Domain:
+        return self._hazard.working(self.measure) if self._hazard else self.measure
 
     @cached_property
     def _errors(self) -> list[float]:
         Y = self._fit.data.Y
-        points, weights = (part.to(Y) for part in self._measure.quadrature(2048, seed=0))
+        points, weights = (part.to(Y) for part in self._working.quadrature(2048, seed=0))
         with threads_for(len(Y)):
             std = self.predict(points)[1].reshape(len(points), -1)
         relative = (weights @ std.square()).sqrt() / self._fit.data.spread

@@ -11,6 +11,7 @@ from gp_acq._linalg import blocks
 from gp_acq._random import generator
 from gp_acq._threads import threads_for
 from gp_acq._torch import constant
+from gp_acq.domains import Domain
 from gp_acq.emulator.fit import Fit
 
 _POINTS = 4096
@@ -19,7 +20,7 @@ _MOST_PAIRED, _MOST_OUTPUTS = 6, 8
 
 
 @constant()
-def describe(fit: Fit, errors: list[float]) -> str:
+def describe(fit: Fit, errors: list[float], measure: Domain) -> str:
     """A few lines for each output."""
     (n, d), m = fit.data.X.shape, len(errors)
     names, outputs = list(fit.data.names.of_inputs(fit.data.domain)), fit.data.names.of_outputs(m)
@@ -33,18 +34,20 @@ def describe(fit: Fit, errors: list[float]) -> str:
         return "\n  ".join(lines + facts)
     for j, error in enumerate(errors[:_MOST_OUTPUTS]):
         with threads_for(n):
-            facts = _facts(fit, j, error, names) if fit.data.varies[j] else ["It is constant."]
+            facts = (
+                _facts(fit, j, error, names, measure) if fit.data.varies[j] else ["It is constant."]
+            )
         lines += [f"{outputs[j]}:"] * (m > 1) + [f"  {fact}" for fact in facts]
     return "\n".join(lines + [f"And {m - _MOST_OUTPUTS} more outputs."] * (m > _MOST_OUTPUTS))
 
 
-def _facts(fit: Fit, j: int, error: float, names: list[str]) -> list[str]:
+def _facts(fit: Fit, j: int, error: float, names: list[str], measure: Domain) -> list[str]:
     data, record, part = fit.data, fit.records[j], fit.parts[j]
     spread = float(data.spread[j])
     facts = [
         f"Its error at new runs is about {error * spread:.2g}: {100 * error:.2g}% of the spread."
     ]
-    A, B = (data.domain.sample(_POINTS, seed).to(data.X) for seed in (0, 1))
+    A, B = (measure.sample(_POINTS, seed).to(data.X) for seed in (0, 1))
     B = B[torch.randperm(_POINTS, generator=generator(0), device="cpu")]  # Sobol sets run in step.
 
     def swapped(*inputs: int) -> Tensor:

@@ -41,7 +41,7 @@ class Names(NamedTuple):
 
 def read_inputs(X: Any, domain: Domain, names: Names) -> Any:
     """A table's points as an array. Anything else is returned as it is."""
-    if (columns := as_columns(X, "X")) is None:
+    if (columns := as_columns(X, "X", bool(domain.names or names.inputs))) is None:
         return X
     cells = _input_cells(X, columns, domain, names)[1]
     return np.reshape(domain.numbers(cells, range(len(cells[0]))), (-1, domain.dim))
@@ -63,14 +63,14 @@ def read_runs(
     Returns:
         X, a dict of `Y` and `more`, and the names that are known now.
     """
-    table, given = as_columns(X, "X"), {"Y": None if Y is X else Y, **more}
+    table = as_columns(X, "X", bool(domain.names or names.inputs))
+    given = {"Y": None if Y is X and table and len(table) > domain.dim else Y, **more}
     if table is None:
         if Y is None or any(map(_column_names, given.values())):
             raise ValueError(
                 "X has no named columns, so the results must be a table, a tensor, an array or a "
                 "list of numbers."
             )
-        given["Y"] = Y
         return X, *read_results(given, names, m)
     _check_alignment(X, Y)
     spare = dict(table)
@@ -85,6 +85,11 @@ def read_runs(
         given["Y"] = dict(zip(known, pick(table, known, "The table"), strict=True))
         spare = _without(spare, known)
     inputs, cells = _input_cells(X, spare, domain, names)
+    if "status" in spare and given.get("Yvar", 0) is None:  # It is a campaign's own table.
+        own = [f"{name}_var" for name in as_columns(given["Y"], "Y") or ()]
+        given["Yvar"] = (
+            {name: spare[name] for name in own} if own and set(own) <= set(spare) else None
+        )
     results, names = read_results(given, names._replace(inputs=inputs), m)
 
     n, Y = len(cells[0]), as_array(results["Y"], "Y")
@@ -109,18 +114,17 @@ def read_results(
 ) -> tuple[dict[str, Any], Names]:
     """`Y` and what goes with it, with tables as arrays whose outputs are in the known order."""
     results, order = dict(given), None
-    if (columns := as_columns(given["Y"], "Y")) is not None:
+    if (columns := as_columns(given["Y"], "Y", bool(names.outputs))) is not None:
         outputs, keys = _match(given["Y"], columns, names.outputs, _numbered("y", m or 0), "Y")
         results["Y"], names = _floats(columns, keys), names._replace(outputs=outputs)
         order = np.argsort(np.argsort([list(columns).index(key) for key in keys]))
     for what, value in given.items():
         if what == "Y" or value is None:
             continue
-        if (columns := as_columns(value, what)) is not None:
-            named = names.outputs and all(matching(name, columns) for name in names.outputs)
-            if named or order is None or len(columns) != len(order):
-                keys = _keys(columns, names.outputs if named else None, what)
-                results[what] = _floats(columns, keys)
+        if (columns := as_columns(value, what, needed=False)) is not None:
+            own = _by_output(columns, names.outputs or ())
+            if own or order is None or len(columns) != len(order):
+                results[what] = _floats(columns, own or list(columns))
                 continue
             value = results[what] = _floats(columns, list(columns))
         # What has no names of its own is in the order in which Y came.
@@ -129,6 +133,18 @@ def read_results(
         elif order is not None and len(results["Y"]) == 1 and array.shape[:1] == order.shape:
             results[what] = array[order]
     return results, names
+
+
+def _by_output(columns: Columns, outputs: tuple[str, ...]) -> list[str]:
+    """Each output's column, if all have one that is named as it is, or after it, as `lift_var`."""
+    words = {key: re.sub(r"[\W_]+", " ", f" {plain(key)} ") for key in columns}
+    found = [
+        matching(name, columns)
+        or matching(f"{name}_var", columns)
+        or [key for key in columns if re.sub(r"[\W_]+", " ", f" {plain(name)} ") in words[key]]
+        for name in outputs
+    ]
+    return [keys[0] for keys in found] if all(len(keys) == 1 for keys in found) else []
 
 
 def _input_cells(

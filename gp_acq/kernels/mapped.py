@@ -47,6 +47,7 @@ class WarpedKernel(MappedKernel):
             and defaults to the base kernel's.
 
     Example:
+        >>> from gpytorch.kernels import RBFKernel
         >>> kernel = WarpedKernel(RBFKernel(ard_num_dims=3))
     """
 
@@ -76,6 +77,7 @@ class RotatedKernel(MappedKernel):
             defaults to the base kernel's.
 
     Example:
+        >>> from gpytorch.kernels import MaternKernel
         >>> kernel = RotatedKernel(MaternKernel(ard_num_dims=3))
     """
 
@@ -110,6 +112,7 @@ class FrontKernel(MappedKernel):
             the base kernel's.
 
     Example:
+        >>> from gpytorch.kernels import MaternKernel
         >>> kernel = FrontKernel(MaternKernel(ard_num_dims=3))  # For two inputs.
         >>> _ = kernel.initialize(surface=torch.tensor([[50.0, 0, 0, 0, 20]]))  # At x₀ = 0.4.
     """

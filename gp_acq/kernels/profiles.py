@@ -19,8 +19,8 @@ class MaternProfile(NamedTuple):
     """The profile for ν = 1/2, 3/2 or 5/2, or that of the RBF kernel for ν = ∞.
 
     Example:
-        >>> profile = matern_profile(kernel)
-        >>> z = x * profile.rate / lengthscale
+        >>> profile, lengthscale = MaternProfile(2.5), 0.3
+        >>> z = torch.linspace(0, 1, 5) * profile.rate / lengthscale
         >>> value, slope = profile.evaluate_((z[:, None] - z).square())
     """
 

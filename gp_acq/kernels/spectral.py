@@ -60,7 +60,10 @@ def register_spectral_density(kernel_class: type[Kernel]) -> Callable[[Density],
     inherit it unless they redefine the kernel's formula.
 
     Example:
-        >>> @register_spectral_density(CauchyKernel)  # k(h) = 1 / (1 + h²) in one dimension
+        >>> class CauchyKernel(Kernel):
+        ...     def forward(self, x1, x2, **params):
+        ...         return 1 / (1 + self.covar_dist(x1, x2, square_dist=True, **params))
+        >>> @register_spectral_density(CauchyKernel)  # In one dimension.
         ... def cauchy_density(kernel, omega):
         ...     return math.pi * torch.exp(-omega[..., 0].abs())
     """

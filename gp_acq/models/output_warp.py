@@ -28,6 +28,7 @@ class OutputWarp(OutcomeTransform):
         bounds: The `2 x m` range, in place of that of the data.
 
     Example:
+        >>> from botorch.models.transforms import ChainedOutcomeTransform, Standardize
         >>> transform = ChainedOutcomeTransform(warp=OutputWarp(), scale=Standardize(1))
     """
 

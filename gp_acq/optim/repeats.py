@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gp_acq.acquisition.base import Criterion
+from gp_acq.domains import among
 from gp_acq.optim.feasible import Feasible
 
 _LOSS, _NEIGHBOURS = 0.03, 8  # The share of a point's gain that a repeat may give up.
@@ -31,3 +32,13 @@ def with_repeats(acqf: Criterion, X: Tensor, feasible: Feasible) -> Tensor:
             if best >= value + math.log1p(-_LOSS / q):
                 X, value = trials[index], best
     return X
+
+
+def best_row(acqf: Criterion, rows: Tensor, feasible: Feasible) -> Tensor:
+    """The best of `N x d` rows, as a batch of one. Those that are taken count too."""
+    rows = rows.to(feasible.taken.device, feasible.dtype)
+    U = feasible.domain.to_unit(rows.to(feasible.taken))
+    rows = rows[feasible.apart(U) | among(rows, feasible.runs)]
+    if len(rows) == 0:
+        raise feasible.no_room()
+    return rows[acqf.objective(rows[:, None]).argmax(), None]

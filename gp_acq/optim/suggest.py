@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -21,7 +21,7 @@ from gp_acq.covariance.component import NoiseLike
 from gp_acq.domains import Domain, among, row_labels
 from gp_acq.optim.criteria import ON_A_GRID, draw_grid, given_options, make_criterion
 from gp_acq.optim.feasible import Feasible
-from gp_acq.optim.repeats import with_repeats
+from gp_acq.optim.repeats import best_row, with_repeats
 from gp_acq.optim.search import maximize
 from gp_acq.optim.select import extra_pending, pick_greedily, unwrapped
 
@@ -64,7 +64,7 @@ def suggest(
     Args:
         model: A BoTorch model with a Gaussian posterior.
         domain: Where runs may go: a domain, or `2 x d` bounds. From a `Pool`, rows that are
-            already run or pending are not picked.
+            already run or pending are picked only with `repeat`.
         q: How many runs to place.
         criterion: A name that `make_criterion` takes, or a built acquisition function.
             For MICE and MI a fresh maximin grid is drawn for each pick, and only it is searched.
@@ -136,11 +136,18 @@ def suggest(
             else:
                 limits = num_restarts, raw_samples, max_steps
                 place = _searcher(criterion, feasible, q, sequential, *limits, seed)
-            if repeat and isinstance(criterion, Criterion):
-                return _in_rounds(
-                    lambda k: with_repeats(criterion, place(k), feasible), feasible, q, add
-                )
+            if repeat:
+                place = partial(_or_again, cast(Criterion, criterion), feasible, place)
             return _in_rounds(place, feasible, q, add)
+
+
+def _or_again(
+    acqf: Criterion, feasible: Feasible, place: Callable[[int], Tensor], q: int
+) -> Tensor:
+    rows = feasible.domain.points
+    return with_repeats(
+        acqf, place(q) if rows is None else best_row(acqf, rows, feasible), feasible
+    )
 
 
 def _searcher(

@@ -41,7 +41,7 @@ def main_effects(
 
     The arguments are those of `sobol_indices`. Categories are in the order of their labels.
     """
-    domain, j = emulator.domain, emulator.output_index(output)
+    domain, j = emulator.measure, emulator.output_index(output)
     P = sobol(256, domain.dim, 0, domain.bounds)
     levels = torch.linspace(0.01, 0.99, 50, dtype=P.dtype, device=P.device)
     X, values = (independent_points(domain, p) for p in (P, levels[:, None].repeat(1, domain.dim)))

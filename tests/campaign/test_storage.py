@@ -98,7 +98,7 @@ def test_version_2_files_stay_readable(tmp_path):
     stored = Emulator.load(FIXTURES / "emulator_v1.json")
     for emulator in campaign.emulator, stored:
         assert emulator.outputs == ("lift", "drag")
-        assert emulator.predict(point)[0][0] == pytest.approx([6.5285737, 1.4899958], rel=1e-6)
+        assert emulator.predict(point)[0][0] == pytest.approx([6.5285736, 1.4899957], rel=1e-6)
     assert campaign.domain.contains(campaign.ask(2)).all()
 
 

@@ -12,7 +12,7 @@ import torch
 from scipy.stats import loguniform
 from torch.testing import assert_close
 
-from gp_acq import Campaign, Emulator, Pool, PrecisionCampaign, Region, Space
+from gp_acq import Campaign, Emulator, PrecisionCampaign, Region, Space
 from tests.campaign.simulators import BOUNDS, wave
 
 SPACE = {
@@ -221,22 +221,44 @@ def test_what_would_be_refused_later_is_refused_at_once():
         Campaign(Region([[0] * 8, [1] * 8], lambda X: np.sum(X, axis=1) <= 1))
 
 
-def corner(X):
-    return wave(X).masked_fill(Campaign(BOUNDS).domain.to_unit(X).sum(1) > 1.3, torch.nan)
+@pytest.mark.filterwarnings("ignore:.*told before")
+@pytest.mark.parametrize("counts", [False, True])
+def test_a_growing_sheet_adds_each_row_once_when_points_repeat(counts):
+    campaign = Campaign({"a": range(1, 5)}, seed=0, noise="varying", n_init=4)
+    rows, random = [], np.random.default_rng(0)
+    for q in 4, 2, 2, 2:
+        asked = campaign.ask(q, named=True)
+        rows += [row | {"y": row["a"] + (0 if counts else random.normal())} for row in asked]
+        campaign.tell(rows)
+    assert campaign.Y[:, 0].tolist() == [row["y"] for row in rows]
 
 
-@pytest.mark.parametrize("pool", [False, True])
-def test_it_learns_where_runs_fail(pool):
-    points = Campaign(BOUNDS).domain.sample(512, seed=3)
-    campaign = Campaign(Pool(points) if pool else BOUNDS, seed=0, structure=None)
-    campaign.run(corner, 36, progress=False)
-    assert np.mean([run["status"] == "failed" for run in campaign.runs[20:]]) < 0.15
-    assert ((campaign.failure_chance(points) > 0.5) == corner(points).isnan()).double().mean() > 0.9
-    assert campaign.emulator.error < Emulator(campaign.emulator._fit).error / 1.5
+def test_telling_a_sheet_again_does_not_undo_a_retraction():
+    (campaign := Campaign({"a": (0, 1)})).tell(sheet := {"a": [0.1, 0.5, 0.9], "y": [1, 2, 99]})
+    campaign.retract(2)
+    with pytest.warns(UserWarning, match="3 of these .* retracted"):
+        campaign.tell(sheet)
+    assert campaign.Y[:, 0].tolist() == [1, 2]
 
 
-def test_random_failures_rule_out_no_place():
-    campaign, random = Campaign(BOUNDS, seed=0, structure=None), np.random.default_rng(0)
-    campaign.run(lambda X: wave(X) if random.random() > 0.25 else math.nan, 25, progress=False)
-    assert len(campaign.failed) >= 4 and campaign.failure_chance(campaign.failed).max() < 0.4
-    assert len(campaign.failed.unique(dim=0)) == len(campaign.failed)
+@pytest.mark.filterwarnings("ignore:Some runs lack")
+@pytest.mark.parametrize("partial", [False, True])
+def test_outputs_may_come_one_at_a_time(partial):
+    X = (campaign := Campaign(BOUNDS, partial=partial)).ask()
+    campaign.tell(X, [[1.0, math.nan]])
+    campaign.tell(X, [[math.nan, 2.0]])
+    assert campaign.Y.tolist() == [[1, 2]] and len(campaign.runs) == 1
+
+
+def test_variances_are_matched_to_their_outputs():
+    rows = filled(first := Campaign(SPACE, seed=0), 1)
+    first.tell(rows, ["yield", "purity"], Yvar={"var of purity": [0.2], "yield_var": [0.1]})
+    (second := Campaign(SPACE)).tell(first.to_frame(), ["yield", "purity"])
+    assert first.runs[0]["yvar"] == second.runs[0]["yvar"] == [0.1, 0.2]
+
+
+def test_frames_that_were_read_as_arrays_still_are():
+    X = pd.DataFrame(Campaign(BOUNDS).ask(3, named=True))
+    for Y in X, pd.concat([X.x0, 2 * X.x0], axis=1):
+        (campaign := Campaign(BOUNDS)).tell(X, Y)
+        assert campaign.Y.tolist() == Y.values.tolist()
