@@ -93,7 +93,7 @@ def sir_mean():
 
 
 def their_campaign(X, simulate, n):
-    """The loop of hetGP's vignette, with an adaptive horizon and a refit every 25 runs."""
+    """IMSPE with an adaptive horizon, an update after each run, and a fresh fit every 25."""
     model, h = theirs(X, simulate(X)), 2
     for i in range(len(X), n):
         x = np.atleast_2d(IMSPE_optim(model, h=h, seed=i)["par"])

@@ -16,19 +16,17 @@ from botorch.models.model import Model
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gp_acq._checks import as_array, as_count, as_number, as_points
+from gp_acq._checks import as_count, as_number
 from gp_acq._random import resolve_seed
-from gp_acq._tables import as_columns
 from gp_acq.campaign.execution import Goal, Runner, as_executor
 from gp_acq.campaign.frame import to_frame
+from gp_acq.campaign.intake import Intake
 from gp_acq.campaign.learning import Learner
-from gp_acq.campaign.matching import ROUNDING
 from gp_acq.campaign.opening import open_ledger, read, restore
-from gp_acq.campaign.runs import Outcome, Run, Vector
+from gp_acq.campaign.runs import Outcome, Run
 from gp_acq.campaign.start import space_filling, unused_rows
 from gp_acq.domains import Domain, among, as_domain
 from gp_acq.emulator.predictor import Emulator
-from gp_acq.emulator.tables import Names, read_inputs, read_results, read_runs
 
 _TESTS = 6  # The fewest runs that must confirm an error estimate.
 
@@ -157,7 +155,7 @@ class BaseCampaign(ABC):
 
         It is the overall rate unless failures show a pattern. Tensors give tensors.
         """
-        points = self._ledger.tensor(self._as_rows(X)).view(-1, self.domain.dim)
+        points = self._ledger.tensor(self._intake.points(X)).view(-1, self.domain.dim)
         if hazard := self._learner.hazard():
             chance = hazard.chance(points)
         else:
@@ -176,7 +174,7 @@ class BaseCampaign(ABC):
 
     def cancel(self, X: Any) -> None:
         """Give up pending or failed runs at the `k x d` points, which may then be asked again."""
-        if points := self._as_rows(X):
+        if points := self._intake.points(X):
             self._ledger.cancel(points)
 
     def retract(self, id: int | Iterable[int]) -> None:
@@ -215,6 +213,10 @@ class BaseCampaign(ABC):
     @abstractmethod
     def _outcomes(self, k: int, Y: Any) -> list[Outcome]:
         """Split the arguments of `tell` among `k` runs."""
+
+    @property
+    def _intake(self) -> Intake:
+        return Intake(self._ledger, self._outcomes)
 
     def _taken(self) -> Tensor:
         return self._ledger.points(self._ledger.having("done", "pending", "failed"))
@@ -257,61 +259,6 @@ class BaseCampaign(ABC):
             began += last["fit_seconds"] * (len(ledger.history) > fits)
             last["ask_seconds"] = round(last["ask_seconds"] + time.perf_counter() - began, 6)
         return ledger.ask(X, times)
-
-    def _tell(self, X: Any, Y: Any, replicate: bool, **more: Any) -> None:
-        ledger, tabled = self._ledger, as_columns(X, "X", needed=False) is not None
-        X, results, names = read_runs(X, Y, self.domain, ledger.names, ledger.num_outputs, **more)
-        points = self._as_rows(X)
-        if not points and as_array(results["Y"], "Y").size == 0:
-            return
-        outcomes = self._checked(len(points), results, names)
-        given = ledger.tensor(points)
-        valid = given if self.domain.points is not None else self.domain.snap(given)
-        unit, valid = self.domain.to_unit(given), self.domain.to_unit(valid).clamp(0, 1)
-        if outside := int(((unit - valid).abs() > ROUNDING).any(1).sum()):
-            warnings.warn(
-                f"{outside} of these points lie outside the domain's bounds or constraints. They "
-                "are used, but check their units and the order of their inputs.",
-                stacklevel=3,
-            )
-        if tabled and (
-            blank := [row for row, outcome in enumerate(outcomes) if "y" not in outcome]
-        ):
-            warnings.warn(
-                f"{len(blank)} of these rows have no result, and are recorded as failed. Leave "
-                "out those that are not yet run. A result that is told later replaces the failure.",
-                stacklevel=3,
-            )
-        ledger.tell(points, outcomes, names, "times" in results, replicate)
-
-    def _returned(self, k: int, **results: Any) -> list[Outcome]:
-        """The outcomes of `k` runs from what the simulator gave."""
-        ledger = self._ledger
-        results, names = read_results(results, ledger.names, ledger.num_outputs)
-        outcomes = self._checked(k, results, names)
-        ledger.names = names
-        return outcomes
-
-    def _checked(self, k: int, results: dict[str, Any], names: Names) -> list[Outcome]:
-        outcomes = self._outcomes(k, **results)
-        rows = [outcome["y"] for outcome in outcomes if "y" in outcome]
-        if names.outputs and rows and len(rows[0]) != len(names.outputs):
-            raise ValueError(f"The outputs are {names.outputs}, but Y has {len(rows[0])}.")
-        if not self._ledger.partial and any(None in y for y in rows):
-            warnings.warn(
-                "Some runs lack one output and have another. They count as failed, and what they "
-                "have is kept in `runs`. To use it, give a Campaign or its load() partial=True.",
-                stacklevel=4,
-            )
-        return outcomes
-
-    def _as_rows(self, X: Any) -> list[Vector]:
-        """`k x d` points, a table of them, one point, or in 1-D a list of numbers."""
-        X, dim = as_array(read_inputs(X, self.domain, self._ledger.names), "X"), self.domain.dim
-        if X.ndim < 2 and (dim == 1 or X.size in (0, dim)):
-            X = X.reshape(-1, dim)
-        self.domain.check(X := as_points(X, "X", dim, allow_empty=True))
-        return [tuple(x) for x in X.tolist()]
 
     def _reached(self, target_error: float | None) -> bool:
         """Whether the estimate has stayed below the target while new runs put it to the test.
@@ -365,7 +312,7 @@ class BaseCampaign(ABC):
             bar.update(min(goal.reached(), goal.total) - bar.n)
 
         runner = Runner(
-            simulator, ledger, next_runs, self._returned, report, max_failures, call, timeout
+            simulator, ledger, next_runs, self._intake.returned, report, max_failures, call, timeout
         )
         with (
             ledger.file.reserved() if ledger.file else nullcontext(),

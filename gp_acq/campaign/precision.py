@@ -121,7 +121,7 @@ class PrecisionCampaign(BaseCampaign):
             times: The `k` times spent, or one for all. The default is the times that were asked.
             replicate: Keep a result even if an equal one is recorded at the same point.
         """
-        self._tell(X, Y, replicate, times=times)
+        self._intake.tell(X, Y, replicate, times=times)
 
     def run(
         self,

@@ -135,7 +135,7 @@ class Campaign(BaseCampaign):
             dY: Their gradients, `k x d` or `k x m x d`.
             replicate: Keep a result even if an equal one is recorded at the same point.
         """
-        self._tell(X, Y, replicate, Yvar=Yvar, dY=dY)
+        self._intake.tell(X, Y, replicate, Yvar=Yvar, dY=dY)
 
     def run(
         self,

@@ -62,9 +62,7 @@ def maximize(
     # A point stops once a step adds under 2e-5 of the gain. A batch moves more slowly.
     steps, tolerance = max_steps or 200 + 10 * q, 2e-5 if q == 1 else 2e-7
     ends = feasible.snapped(climb(objective, starts, feasible.top, steps, tolerance))
-    if (
-        feasible.domain.snaps
-    ):  # The ends have moved, and the starts may have been nearer to the best.
+    if feasible.domain.snaps:  # The ends have moved, and a start may be nearer to the best.
         ends = climb(
             replace(objective, valid=True),
             torch.cat([ends, starts]),

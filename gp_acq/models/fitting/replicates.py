@@ -1,4 +1,4 @@
-"""Runs at one point, pooled without loss (Binois, Gramacy and Ludkovski, section 3)."""
+"""Runs at one point, pooled without loss (Binois, Gramacy and Ludkovski)."""
 
 from typing import NamedTuple
 
