@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from hetgpy import hetGP
 from hetgpy.example_data import mcycle
-from hetgpy.IMSE import IMSPE_optim, horizon
+from hetgpy.IMSE import IMSPE_optim
 
 from benchmarks.measure import studies, timed
 from gp_acq import Box, Campaign, fit_model
@@ -93,11 +93,10 @@ def sir_mean():
 
 
 def their_campaign(X, simulate, n):
-    """IMSPE with an adaptive horizon, an update after each run, and a fresh fit every 25."""
-    model, h = theirs(X, simulate(X)), 2
+    """Its fastest way to replicate, h = 0, with an update after each run and a fit every 25."""
+    model = theirs(X, simulate(X))
     for i in range(len(X), n):
-        x = np.atleast_2d(IMSPE_optim(model, h=h, seed=i)["par"])
-        ratio = len(model.X0) / len(model.Z)
+        x = np.atleast_2d(IMSPE_optim(model, h=0, seed=i)["par"])
         model.update(x, simulate(x), ginit=model.g * 1.01)
         if i % 25 == 0:
             again = hetGP()
@@ -105,7 +104,6 @@ def their_campaign(X, simulate, n):
                 {"X0": model.X0, "Z0": model.Z0, "mult": model.mult}, model.Z, covtype="Matern5_2"
             )
             model = again if again.ll > model.ll else model
-        h = horizon(model, current_horizon=h, previous_ratio=ratio, target=0.2)
     return model.predict(sir_mean()[0])["mean"], len(model.X0)
 
 

@@ -63,9 +63,7 @@ class Polytope:
             T = walk(
                 T, lambda: first.normal(size=(_CHAINS, len(basis))) @ basis, 10, first, log_density
             )
-            for _ in range(
-                10 + 2 * len(basis)
-            ):  # The chains' own spread gives the best directions.
+            for _ in range(10 + 2 * len(basis)):  # The chains' spread gives the best directions.
                 T = walk(T, _differences(T, _CHAINS, first), 10, first, log_density)
             self._mixed = T
         T = self._mixed[random.permutation(max(n, _CHAINS))[:n] % _CHAINS]
