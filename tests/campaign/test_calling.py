@@ -166,14 +166,6 @@ def test_a_square_tuple_is_otherwise_rows_with_a_warning():
     assert torch.equal(campaign.Y, campaign.X.T)
 
 
-class Reading(Campaign):
-    """Keeps the names that reach it."""
-
-    def _outcomes(self, k, Y, **others):
-        self.names = list(Y)
-        return super()._outcomes(k, np.column_stack(list(Y.values())), **others)
-
-
 @pytest.mark.parametrize(
     ("call", "module", "wrap"),
     [
@@ -187,12 +179,12 @@ class Reading(Campaign):
 )
 def test_named_outputs(call, module, wrap):
     module = sys.modules.get(module) or pytest.importorskip(module)
-    campaign = Reading(BOUNDS, seed=0)
+    campaign = Campaign(BOUNDS, seed=0)
     simulator = lambda X: wrap(module, {"lift": X[..., 0], "Y": X[..., 1]})  # noqa: E731
     run(simulator, campaign=campaign, q=2, call=call)
-    assert campaign.names == ["lift", "Y"] and torch.equal(campaign.Y, campaign.X)
+    assert campaign.emulator.outputs == ("lift", "Y") and torch.equal(campaign.Y, campaign.X)
 
 
 def test_a_mistyped_keyword_of_tell_is_warned_of():
     with pytest.warns(UserWarning, match="names of outputs.*Yvar"):
-        run(lambda X: {"Y": wave(X), "yvar": 0.1}, campaign=Reading(BOUNDS))
+        run(lambda X: {"Y": wave(X), "yvar": 0.1})
