@@ -14,9 +14,9 @@ PISTON = gp_acq.problems.Piston()
 BOX = gp_acq.Box(PISTON.bounds)
 
 
-def step(known, steps, **settings):
+def step(known, steps):
     """The mean seconds a run, from `known` results that are already fitted."""
-    campaign = gp_acq.Campaign(BOX, seed=0, **settings)
+    campaign = gp_acq.Campaign(BOX, seed=0)
     if known:
         campaign.tell(X := BOX.sample(known, seed=0), PISTON(X))
         campaign.run(PISTON, known + 1, progress=False)
@@ -63,9 +63,9 @@ def mixture(q, d=15):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     table(
-        ["Piston, one run at a time", "Seconds a run", "With structure=None"],
+        ["Piston, one run at a time", "Seconds a run"],
         (
-            [name, step(*sizes), step(*sizes, structure=None)]
+            [name, step(*sizes)]
             for name, sizes in {"To 100 runs": (0, 100), "3,000 to 3,160 runs": (3000, 160)}.items()
         ),
     )
