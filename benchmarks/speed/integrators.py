@@ -98,7 +98,7 @@ def error_against_time(dim, n, name, lengthscale, noise):
         cells.append(f"{1000 * elapsed:.0f} ms, {error:.0e}")
     return [
         *cells,
-        "Gauss grid" if isinstance(acqf, IMSE) and acqf.weights.std() > 0 else type(acqf).__name__,
+        "Gauss grid" if type(acqf) is IMSE and acqf.weights.std() > 0 else type(acqf).__name__,
     ]
 
 
