@@ -113,9 +113,10 @@ def _means(part: Component, X: Tensor) -> Tensor:
 
 
 def _seen(part: Component, X: Tensor) -> Tensor:
-    prior = getattr(part.covariance, "prior", None) or getattr(part.mean, "prior", None)
-    return (
-        X
-        if prior is None
-        else prior.transform(prior.each_output(X))[:: max(len(prior.each_output(X)) // len(X), 1)]
-    )
+    """`n x d` points as the model scales them. Those that name no task stand for the first."""
+    if (
+        prior := getattr(part.covariance, "prior", None) or getattr(part.mean, "prior", None)
+    ) is None:
+        return X
+    inputs = prior.transform(prior.each_output(X))
+    return inputs[:: len(inputs) // len(X)]
