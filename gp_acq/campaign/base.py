@@ -231,10 +231,6 @@ class BaseCampaign(ABC):
         room = (safe.contains(left) & ~among(left, self._taken())).sum() >= min(q, 64)
         return safe if room else domain, hazard.working(measure or domain)
 
-    def _records(self, X: Tensor) -> list[dict[str, Any]]:
-        names = self._ledger.names.of_inputs(self.domain)
-        return [dict(zip(names, row, strict=True)) for row in self.domain.values(X)]
-
     def _ask(self, q: int) -> list[Run]:
         ledger, settings = self._ledger, self._settings
         if ledger.file is not None:

@@ -110,7 +110,9 @@ class PrecisionCampaign(BaseCampaign):
         q = as_count(q, "q")
         runs = self._ask(q) if self.remaining else []
         X = self._ledger.points(runs)
-        return self._records(X) if named else X, self._ledger.tensor([run.time for run in runs])
+        return self.domain.records(
+            X, self._ledger.names.inputs
+        ) if named else X, self._ledger.tensor([run.time for run in runs])
 
     def tell(self, X: Any, Y: Any = None, times: Any = None, *, replicate: bool = False) -> None:
         """Record results, as `Campaign.tell` does.

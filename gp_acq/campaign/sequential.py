@@ -116,7 +116,7 @@ class Campaign(BaseCampaign):
         If `named`, they are a list of dicts, with whole numbers and labels as such.
         """
         X = self._ledger.points(self._ask(as_count(q, "q")))
-        return self._records(X) if named else X
+        return self.domain.records(X, self._ledger.names.inputs) if named else X
 
     def tell(
         self, X: Any, Y: Any = None, *, Yvar: Any = None, dY: Any = None, replicate: bool = False

@@ -158,9 +158,9 @@ class Domain(ABC):
         cells = pick(columns, self.names, "X")
         return self.bounds.new_tensor(self.numbers(cells, range(len(cells[0])))).view(-1, self.dim)
 
-    def records(self, X: Tensor) -> list[dict[str, Any]]:
-        """`n x d` points as dicts by name. Inputs without names are x0, x1 and so on."""
-        names = self.names or [f"x{j}" for j in range(self.dim)]
+    def records(self, X: Tensor, names: Sequence[str] | None = None) -> list[dict[str, Any]]:
+        """`n x d` points as dicts by name. Inputs without any take `names`, or else x0, x1, …"""
+        names = self.names or names or [f"x{j}" for j in range(self.dim)]
         return [dict(zip(names, row, strict=True)) for row in self.values(X)]
 
     def check(self, X: Tensor) -> None:  # noqa: B027
