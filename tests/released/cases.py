@@ -119,14 +119,14 @@ def store_ax():
     client.save_to_json_file(str(FIXTURES / "ax.json"))
 
 
-def store_examples():
+def store_examples(folder=FIXTURES):
     root = Path(gp_acq.__file__).parent.parent
     pages = {
         page.name: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
         for page in [root / "README.md", *sorted(root.glob("docs/*.md"))]
     }
     examples = {name: blocks for name, blocks in pages.items() if blocks}
-    (FIXTURES / "examples.json").write_text(json.dumps(examples, indent=1))
+    (folder / "examples.json").write_text(json.dumps(examples, indent=1))
 
 
 if __name__ == "__main__":
