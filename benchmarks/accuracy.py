@@ -1,6 +1,7 @@
 """A default Campaign's held-out error, error bars and stopping, against Sobol designs.
 
-    python -m benchmarks.accuracy [--half held-out] [--seeds 5] [--jobs 2] [--peers | --exact]
+    python -m benchmarks.accuracy [few many clipped kinked noisy] [--half held-out] [--seeds 5]
+        [--jobs 2] [--peers | --exact]
 
 Each run is kept in `output/accuracy`, so delete that folder to measure again. `--peers` compares
 fits to the same Sobol points with SMT, scikit-learn and dgpsi instead. `--exact` shows what a
@@ -15,18 +16,22 @@ import multiprocessing
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import product
 from statistics import geometric_mean, median
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 
 from benchmarks.measure import OUTPUT, table
-from benchmarks.suite import HELD_OUT, TUNING
+from benchmarks.suite import GROUPS
 from gp_acq import Campaign, Emulator
 
-HALVES = {"tuning": TUNING, "held-out": HELD_OUT}
+HALVES = ("tuning", "held-out")
 TARGETS, STOPPING_SEEDS = (0.2, 0.1, 0.05, 0.02, 0.01, 5e-3, 2e-3), 2
 FLOOR = 0.1  # A function that lies in one of the model's families must not carry a mean.
+NEGLIGIBLE = 1e-4  # Smaller errors are left out of the worst ratio of two fits.
 
 
 def judge(emulator, case):
@@ -43,6 +48,13 @@ def judge(emulator, case):
     }
 
 
+def repeats_held(emulator, case):
+    """The chance that a run's interval holds what a repeat of that run returns."""
+    X, std = emulator.X.numpy(), case.noise * case.held_out()[1].std()
+    lower, upper = (ndtr((end - case.function(X)) / std) for end in emulator.interval(X))
+    return float((upper - lower).mean())
+
+
 def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
@@ -57,13 +69,22 @@ def ours(case, seed):
     }
     campaign = Campaign(case.box, seed=seed)
     # Each target that the runs can reach is taken in turn, once the one before has stopped it.
-    for target in TARGETS if seed < STOPPING_SEEDS else ():
-        campaign.run(simulate, case.runs, target_error=target, progress=False)
+    run = partial(campaign.run, simulate, case.runs, q=case.batch, progress=False)
+    stops_early = (
+        seed < STOPPING_SEEDS and case in GROUPS["few"]["tuning"] + GROUPS["few"]["held-out"]
+    )
+    for target in TARGETS if stops_early else ():
+        run(target_error=target)
         if len(campaign.X) == case.runs:
             break
         found["stops"].append(judge(campaign.emulator, case)["seen"] / target)
-    campaign.run(simulate, case.runs, progress=False)
-    return found | {"campaign": judge(campaign.emulator, case)}
+    run()
+    found["campaign"] = judge(campaign.emulator, case)
+    plain = Emulator.fit(campaign.X, campaign.Y, case.box, structure=None)
+    found["stationary on its runs"] = judge(plain, case)
+    if case.noise:
+        found["repeats"] = repeats_held(campaign.emulator, case)
+    return found
 
 
 def exact(case, seed):
@@ -118,7 +139,7 @@ def peers(case, seed):
 
 def kept(task):
     work, case, seed = task
-    path = OUTPUT / "accuracy" / f"{work.__name__}-{case.name}-{seed}.json"
+    path = OUTPUT / "accuracy" / f"{work.__name__}-{case.name}-{case.runs}-{case.noise}-{seed}.json"
     if not path.exists():
         torch.set_num_threads(1)
         start = time.perf_counter()
@@ -138,6 +159,13 @@ def over_sobol(run):
     return run["campaign"]["error"] / run["stationary"]["error"]
 
 
+def over_plain_fit(run):
+    """The structured fit's error over the stationary one's, on Sobol points and the campaign's."""
+    pairs = ("structured", "stationary"), ("campaign", "stationary on its runs")
+    errors = ((run[own]["error"], run[plain]["error"]) for own, plain in pairs)
+    return [own / plain if own > NEGLIGIBLE else 0.0 for own, plain in errors]
+
+
 def report(results):
     rows, stops = [], []
     for case, runs in results.items():
@@ -147,13 +175,16 @@ def report(results):
         ]
         own, plain, same = map(median, errors)
         spread = f"{min(map(over_sobol, runs)):.2g} to {max(map(over_sobol, runs)):.2g}"
-        bars = [median(run["campaign"][name] for run in runs) for name in ("coverage", "std")]
-        ratios = own / plain, spread, own / same
+        coverage, std = ([run["campaign"][name] for run in runs] for name in ("coverage", "std"))
+        bars = median(coverage), min(coverage), median(std)
+        worst_fit = max(max(over_plain_fit(run)) for run in runs)
+        ratios = own / plain, spread, same / plain, worst_fit
         rows.append([case.name, case.box.dim, case.runs, own, *ratios, *bars])
         stops += [stop for run in runs for stop in run["stops"]]
     header = ["Problem", "d", "Runs", "Error", "Ratio to Sobol", "Range over seeds"]
-    table([*header, "Ratio to structured Sobol", "Coverage", "sd ÷ RMSE"], rows)
-    for kind in "analytic", "simulator":
+    header += ["The fit alone", "Worst fit", "Coverage", "In the worst seed", "sd ÷ RMSE"]
+    table(header, rows)
+    for kind in sorted({case.kind for case in results}):
         ratios = [row[4] for case, row in zip(results, rows, strict=True) if case.kind == kind]
         print(f"Ratio to Sobol; {kind}: {floored(ratios):.2f}, worst {max(ratios):.2f}")
         by_seed = zip(*(runs for case, runs in results.items() if case.kind == kind), strict=True)
@@ -161,7 +192,7 @@ def report(results):
         print(f"    by seed: {min(means):.2f} to {max(means):.2f}")
     worst = max(over_sobol(run) for runs in results.values() for run in runs)
     print(f"Ratio to Sobol; the worst single campaign: {worst:.2f}")
-    print(f"Ratio to structured Sobol: {floored(row[6] for row in rows):.2f}")
+    print(f"Ratio to structured Sobol: {floored(row[4] / row[6] for row in rows):.2f}")
     for design in "campaign", "structured":
         coverage, std, middle = (
             [median(run[design][name] for run in runs) for runs in results.values()]
@@ -173,7 +204,14 @@ def report(results):
             f"in one run {least:.2f}. Over the RMSE: root mean variance {median(std):.2f}, "
             f"median sd {median(middle):.2f}"
         )
-    print(f"Stops within 1.5 times the target: {sum(s <= 1.5 for s in stops)} of {len(stops)}")
+    if stops:
+        print(f"Stops within 1.5 times the target: {sum(s <= 1.5 for s in stops)} of {len(stops)}")
+    noisy = [run for runs in results.values() for run in runs if "repeats" in run]
+    if noisy:
+        repeats = [run["repeats"] for run in noisy]
+        fresh = [run["campaign"]["coverage"] for run in noisy]
+        for name, held in ("repeats", repeats), ("new points", fresh):
+            print(f"With noise, coverage of {name}: {np.mean(held):.2f}, least {min(held):.2f}")
 
 
 def report_peers(results):
@@ -198,6 +236,7 @@ def report_exact(results):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", default=list(GROUPS))
     parser.add_argument("--half", choices=HALVES)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--jobs", type=int, default=2)
@@ -207,11 +246,11 @@ def main():
     work, show = (peers, report_peers) if options.peers else (ours, report)
     work, show = (exact, report_exact) if options.exact else (work, show)
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        for half in [options.half] if options.half else HALVES:
-            cases = [case for case in HALVES[half] if not (options.exact and case.noise)]
+        for group, half in product(options.groups, [options.half] if options.half else HALVES):
+            cases = [case for case in GROUPS[group][half] if not (options.exact and case.noise)]
             tasks = [(work, case, seed) for seed in range(options.seeds) for case in cases]
             found = list(pool.map(kept, tasks))
-            print(f"\n## The {half} half")
+            print(f"\n## {group}: the {half} half")
             show({case: found[i :: len(cases)] for i, case in enumerate(cases)})
 
 

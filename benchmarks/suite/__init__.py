@@ -1,4 +1,4 @@
-"""The problems on which accuracy is measured. Defaults were tuned on `TUNING` alone."""
+"""The problems on which accuracy is measured. Defaults were tuned on the tuning halves alone."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measure import OUTPUT
-from benchmarks.suite import simulators
+from benchmarks.suite import edges, many_inputs, simulators
 from gp_acq import Box
 from tutorials import tsunami
 
@@ -19,6 +19,7 @@ class Case:
     runs: int
     noise: float = 0.0  # Its standard deviation, relative to the function's.
     limits: Any = None  # For a simulator. Other cases are UQTestFuns'.
+    batch: int = 1  # How many runs a campaign asks for at a time.
 
     @property
     def kind(self) -> str:
@@ -26,7 +27,9 @@ class Case:
 
     @property
     def function(self) -> Callable[[np.ndarray], np.ndarray]:
-        return _uq(self.name) if self.limits is None else getattr(simulators, self.name)
+        if self.limits is None:
+            return _uq(self.name)
+        return (vars(simulators) | vars(many_inputs) | vars(edges))[self.name]
 
     @property
     def box(self) -> Box:
@@ -88,3 +91,72 @@ HELD_OUT = [
     ),
     Case("wave_height", 60, noise=0.01, limits=tsunami.BOUNDS),
 ]
+
+
+def cube(d: int, lower: float = 0.0, upper: float = 1.0) -> list[list[float]]:
+    return [[lower] * d, [upper] * d]
+
+
+PLANT = [
+    [10, 60, 0, 120, 0.1, 2, 0, 0, 0.002, 20, 0.6, 0.93],
+    [55, 200, 60, 240, 0.5, 6, 40, 8, 0.005, 35, 1.1, 0.98],
+]
+CYCLE = [
+    [6e6, 0.1, 4e3, 700, 700, 0.75, 0.75, 0.6, 0, 0],
+    [2e7, 0.4, 4e4, 880, 880, 0.92, 0.92, 0.9, 0.1, 0.25],
+]
+STEAM = [[3e5, 5.5], [3.4e6, 7.2]]
+
+GROUPS = {
+    "few": {"tuning": TUNING, "held-out": HELD_OUT},
+    "many": {
+        "tuning": [
+            Case("aquifer_flow", 140, limits=cube(20, -1, 1)),
+            Case("solar_plant", 100, limits=PLANT),
+            Case("bracket_sag", 120, limits=[[0.1, 0.5, *[-1] * 12], [0.45, 2.5, *[1] * 12]]),
+            Case("membrane_pitch", 160, limits=cube(28, -1, 1)),
+        ],
+        "held-out": [
+            Case("aquifer_head", 180, limits=cube(32, -1, 1)),
+            Case("hot_spot", 100, limits=cube(9, 0.2, 2)),
+            Case("plume", 140, limits=[[0.3, *[-1] * 15], [0.7, *[1] * 15]]),
+            Case("shaft_frequency", 120, limits=cube(15)),
+            Case("steam_cycle", 80, limits=CYCLE),
+        ],
+    },
+    "clipped": {
+        "tuning": [
+            Case("conversion", 50, limits=cube(3)),
+            Case("overflow", 80, limits=cube(4)),
+            Case("islands", 60, limits=cube(2)),
+        ],
+        "held-out": [
+            Case("inverter_power", 60, limits=[[100, -5, 0, 1], [1100, 40, 8, 1.8]]),
+            Case("steam_quality", 50, limits=STEAM),
+            Case("crack_growth", 80, limits=[[60, 1e-3, 0, 4, 2], [200, 4e-3, 0.5, 9, 3]]),
+        ],
+    },
+    "kinked": {
+        "tuning": [
+            Case("two_modes", 60, limits=cube(3)),
+            Case("mismatch", 80, limits=cube(5)),
+            Case("shore_height", 60, limits=tsunami.BOUNDS),
+        ],
+        "held-out": [
+            Case("steam_temperature", 60, limits=STEAM),
+            Case("column_load", 60, limits=[[0.01, 0.5, 2e8, 7e10], [0.03, 2, 4e8, 2e11]]),
+            Case("FourBranch", 60),
+        ],
+    },
+    "noisy": {
+        "tuning": [
+            Case("reaction_yield", 24, noise=0.1, limits=cube(4), batch=8),
+            Case("Franke1", 32, noise=0.1, batch=8),
+        ],
+        "held-out": [
+            Case("enzyme_rate", 20, noise=0.15, limits=cube(3), batch=4),
+            Case("OTLCircuit", 40, noise=0.05, batch=8),
+            Case("UndampedOscillator", 32, noise=0.25, batch=8),
+        ],
+    },
+}
