@@ -24,6 +24,7 @@ from gp_acq.emulator.predictor import Emulator
 from gp_acq.integration.hsgp.bounds import hsgp_error_bounds
 from gp_acq.models.fit import fit_model
 from gp_acq.models.gradient import GradientEnhancedGP
+from gp_acq.models.output_clip import OutputClip
 from gp_acq.models.output_warp import OutputWarp
 from gp_acq.optim.allocate import allocate
 from gp_acq.optim.constraints import gamma_constraints
@@ -54,6 +55,7 @@ __all__ = [
     "GradientEnhancedGP",
     "MutualInformation",
     "Normal",
+    "OutputClip",
     "OutputWarp",
     "Pool",
     "PrecisionCampaign",

@@ -12,6 +12,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+Record = dict[str, Any]
+"""A JSON object. It comes from a file, and so may hold anything."""
+
 # Deleting the last line of a list leaves a comma. No JSON string holds a line break.
 _TRAILING_COMMA = re.compile(r"(?<=\}),(?=[ \t\r]*\n\s*\])")
 _OPENED_BY: dict[Any, str] = {

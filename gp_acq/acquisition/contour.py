@@ -160,7 +160,10 @@ def _score(part: Component, level: float, X: Tensor) -> Tensor:
         mean, variance = part.mean.moments(X)
     else:
         mean, variance = part.mean(X)[:, 0], part.variance(X) / part.scale**2
-    return (mean - _warped(part.unwarp, level, mean)) / variance.sqrt()
+    warped = _warped(part.unwarp, level, mean)
+    if part.limits is not None:  # A threshold at a floor or a cap stands for that plateau's edge.
+        warped = warped.clamp(*part.limits)
+    return (mean - warped) / variance.sqrt()
 
 
 def _warped(unwarp: Callable[[Tensor], Tensor] | None, level: float, near: Tensor) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
+from torch.special import ndtr
 
 from gp_acq._checks import as_tensor, check_choice
 from gp_acq._linalg import blocks
@@ -17,6 +18,7 @@ from gp_acq.covariance.mean import KrigingMean
 from gp_acq.integration.base import Importance
 
 _NEIGHBOURS = 3
+_CAUTION = 2.0  # A model is too sure of where a plateau lies, so its error bars count this often.
 _LEAST = 0.05  # Added to the local error, whose mean is 1, so that no place is given up.
 
 
@@ -65,12 +67,7 @@ class _InUsersUnits:
             )
         weights = torch.ones_like(Z[:, 0])
         if component.unwarp is not None:
-            values = torch.cat([mean(z) for z in blocks(Z, component.covariance.size)])[:, 0]
-            # Beyond the results the inverse can explode, on no evidence but the mean's.
-            values = values.clamp(mean.values.min(), mean.values.max())
-            with torch.enable_grad():
-                unwarped = component.unwarp(values.requires_grad_())
-                weights = torch.autograd.grad(unwarped.sum(), values)[0].square()
+            weights = _squared_slopes(component.unwarp, mean, component.limits, Z)
             if self.standardized:
                 weights = weights / component.unwarp(mean.values).var()
         if not self.local:
@@ -80,6 +77,29 @@ class _InUsersUnits:
             squares = residuals[0].square() / variances
             self._scores[mean] = (squares / squares.mean()).nan_to_num(1.0)
         return weights * (near_runs(mean, self._scores[mean], Z) + _LEAST)
+
+
+def _squared_slopes(
+    unwarp: Callable[[Tensor], Tensor],
+    mean: KrigingMean,
+    limits: tuple[float, float] | None,
+    Z: Tensor,
+) -> Tensor:
+    """Those of `unwarp` at the means, times the chance of being off any plateau."""
+    parts, (least, most) = blocks(Z, mean.covariance.size), mean.values.aminmax()
+    if limits is None:
+        values, off_plateau = torch.cat([mean(z)[:, 0] for z in parts]), 1.0
+    else:
+        values, variances = map(torch.cat, zip(*map(mean.moments, parts), strict=True))
+        floor, cap = ((limit - values) / (_CAUTION * variances.sqrt()) for limit in limits)
+        off_plateau = (ndtr(cap) - ndtr(floor)).clamp_min(1e-12)
+        least, most = least.clamp_min(limits[0]), most.clamp_max(limits[1])
+        least, most = least.lerp(most, 1e-4), most.lerp(least, 1e-4)
+    # Beyond the results the inverse can explode, on no evidence but the mean's.
+    values = values.clamp(least, most).requires_grad_()
+    with torch.enable_grad():
+        slopes = torch.autograd.grad(unwarp(values).sum(), values)[0]
+    return slopes.square() * off_plateau
 
 
 def near_runs(mean: KrigingMean, values: Tensor, Z: Tensor, count: int = _NEIGHBOURS) -> Tensor:

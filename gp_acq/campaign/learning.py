@@ -19,9 +19,10 @@ from gp_acq.domains import Domain
 from gp_acq.emulator.curves import Basis
 from gp_acq.emulator.data import Data, with_nulls
 from gp_acq.emulator.failures import Hazard
-from gp_acq.emulator.fit import Fit
+from gp_acq.emulator.fit import Fit, Surprises, restored_fits
 from gp_acq.emulator.predictor import Emulator
 from gp_acq.models.fit import assemble, fit_model, fitting, needs_pooling, tune
+from gp_acq.models.fitting.result import Fitted
 
 _GROWTH = 1.2  # The structure is chosen again once the results have grown by this factor.
 _ALWAYS_REFIT = 200  # Beyond this many results, hyperparameters wait for a twentieth more.
@@ -92,7 +93,7 @@ class Learner:
         if self._stationary is None or self._stationary[0] != done:
             data = self._data(done)
             with fitting(data.X, data.dY):
-                values = tune(data.outputs, [None] * len(data.outputs), None, self.kernel)
+                values = tune(data.outputs, (), None, self.kernel)
                 model = assemble(values, data.outputs, needs_pooling(data.X, data.noise))
             self._stationary = done, model
         return self._stationary[1]
@@ -147,22 +148,24 @@ class Learner:
     def _adopt(self, done: list[Run], way: str) -> Fit:
         """Fit, and "choose" the structure, "refit" its hyperparameters or "keep" them."""
         start, state, n = time.perf_counter(), dict(self.ledger.fit), len(done)
-        data, records = self._reduced(done), state.get("outputs")
+        data, records = self._reduced(done), state.get("outputs", [])
+        surprises: Surprises = []
         if data.basis and not data.basis.takes(data.Y):
-            way, records, surprises = "choose", None, list[Any]()
+            way, records = "choose", []
         else:
             surprises = self._surprises(done, data)
         if way == "choose":
             basis, data = data.basis, data.reduced(self.components)
             state.pop("basis", None)
             state |= {"basis": data.basis.stored()} if data.basis else {}
-            if len(data.outputs) != len(records or ()) or not _alike(basis, data.basis):
-                records, surprises = None, []
-        if way == "keep" and not _beyond_warps(records, data):
-            fit = Fit(data, state["outputs"], self.kernel, surprises)
+            if len(data.outputs) != len(records) or not _alike(basis, data.basis):
+                records, surprises = [], []
+        earlier = restored_fits(records, data, self.kernel) if records else []
+        if way == "keep" and _admit(earlier, data):
+            fit = Fit(data, earlier, self.kernel, surprises)
         else:
             structure = self.structure and ("auto" if way == "choose" else "same")
-            fit = Fit.tuned(data, self.kernel, structure, records, surprises)
+            fit = Fit.tuned(data, self.kernel, structure, earlier, surprises)
             state |= {"tuned": n} | ({"chosen": n} if way == "choose" else {})
         history = self.ledger.history
         if n > (before := history[-1]["n"] if history else 0):
@@ -179,7 +182,7 @@ class Learner:
         self.fit, self.held = fit, done
         return fit
 
-    def _surprises(self, done: list[Run], data: Data) -> list[Any]:
+    def _surprises(self, done: list[Run], data: Data) -> Surprises:
         """How far off the last fits were at the latest quarter of the results, before they came."""
         state = self.ledger.fit
         seen, known = state.get("seen", 0), state.get("surprises", [])
@@ -188,34 +191,30 @@ class Learner:
         old = self.fit
         if old is None or self.held != done[:seen]:  # As after loading.
             earlier = self._reduced(done[:seen])
-            if _beyond_warps(state["outputs"], earlier):
+            fits = restored_fits(state["outputs"], earlier, self.kernel)
+            if not _admit(fits, earlier):
                 return known
-            old = Fit(earlier, state["outputs"], self.kernel)
+            old = Fit(earlier, fits, self.kernel)
         scores = with_nulls(old.scores_at(data.X[seen:], data.Y[seen:]).clamp(-1e6, 1e6))
         return [*known, *scores][-min(max(len(done) // 4, 8), 100) :]
 
 
 def _alike(a: Basis | None, b: Basis | None) -> bool:
     """Whether what was learned of one's components says anything about the other's."""
-    return a.powers.equal(b.powers) if a and b else a is b
+    return a.powers.equal(b.powers) and a.anchored == b.anchored if a and b else a is b
 
 
-def _beyond_warps(records: Any, data: Data) -> bool:
-    """Whether some result lies outside the range that its output's warp was fitted to."""
-    return any(
-        "warp" in r
-        and not r["warp"][1] <= seen.output.Y.min() <= seen.output.Y.max() <= r["warp"][2]
-        for r, seen in zip(records, data.outputs, strict=True)
-    )
+def _admit(fits: Sequence[Fitted], data: Data) -> bool:
+    """Whether all results lie within their outputs' limits and the ranges of their warps."""
+    return bool(fits) and all(map(Fitted.admits, fits, data.outputs))
 
 
 def _left_out_error(fit: Fit) -> float | None:
     """The leave-one-out RMSE over the spread of Y, for the worst output that varies."""
-    errors = []
-    for part, (residuals, _) in zip(fit.parts, fit.left_out, strict=True):
-        unwarp, values = part.unwarp or torch.clone, part.mean.values
-        errors.append((unwarp(values) - unwarp(values - residuals)).square().mean())
-    squares = torch.stack(errors)
+    with fitting(fit.data.X, fit.data.dY):
+        squares = fit.data.Y.new_tensor(
+            [each.some_left_out.squared_error for each in fit.processes]
+        )
     variances = torch.stack([seen.output.Y.var() for seen in fit.data.outputs])
     if fit.data.basis is not None:  # A small component may be all error, and harmless.
         return float((squares.sum() / variances.sum()).sqrt())

@@ -19,6 +19,7 @@ from gp_acq.campaign.base import BaseCampaign
 from gp_acq.campaign.execution import Goal
 from gp_acq.campaign.learning import trial_model
 from gp_acq.campaign.matching import ROUNDING
+from gp_acq.campaign.repeat import noise_test
 from gp_acq.campaign.runs import Outcome, Run, read_outcomes
 from gp_acq.campaign.start import unused_rows
 from gp_acq.covariance import Snapshot
@@ -247,6 +248,27 @@ class Campaign(BaseCampaign):
         return planned[:q], None
 
     def _place(self, q: int, start: Tensor, seed: int) -> Tensor:
+        """`q` points, given those of the `start` that are in the same batch."""
+        if self._may_test_noise() and len(
+            repeat := noise_test(self._learner.current(), self._taken())
+        ):
+            repeat = repeat.to(start)
+            return (
+                repeat
+                if q == 1
+                else torch.cat([repeat, self._search(q - 1, torch.cat([start, repeat]), seed)])
+            )
+        return self._search(q, start, seed)
+
+    def _may_test_noise(self) -> bool:
+        """Whether a run may go to a repeat. A pool forbids it, and so does a user's spacing."""
+        settings, options = self._settings, self._options
+        by_default = self._structure(settings) is not None and settings["criterion"] == "imse"
+        allowed = options.get("repeat", True) and options.get("gamma") is None
+        past_start = len(self.X) >= 2 * settings["n_init"]
+        return by_default and allowed and past_start and self.domain.points is None
+
+    def _search(self, q: int, start: Tensor, seed: int) -> Tensor:
         fit, (domain, measure) = self._learner.current(), self._places(q)
         pending = torch.cat([self._ledger.points(self._learner.unseen()), start])
         if domain.points is not None and len(failed := self._ledger.points(self._shunned())):
@@ -255,7 +277,7 @@ class Campaign(BaseCampaign):
             self._suggest, fit.snapshot, self._settings, X_pending=pending, seed=seed
         )
         if fit.data.basis is not None:  # Components count by their sizes, and are not standardized.
-            sizes = ScalarizedPosteriorTransform(fit.data.X.new_ones(len(fit.parts)))
+            sizes = ScalarizedPosteriorTransform(fit.data.X.new_ones(len(fit.processes)))
             place = functools.partial(place, posterior_transform=sizes)
         X = place(domain, measure, q)
         if domain.points is None and not self._clear_of_failures(X).all():

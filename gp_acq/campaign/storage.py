@@ -9,7 +9,7 @@ from typing import Any
 from gp_acq._files import check_writable, parse, parsing, replace_file
 from gp_acq.campaign.lock import ProcessLock, acquire
 
-VERSION = 2
+VERSION = 3
 _SECTIONS = {"settings": dict, "names": dict, "runs": list, "history": list, "fit": dict}
 
 

@@ -66,6 +66,8 @@ class Component:
     user_noise: GivenNoise | None = None
     unwarp: Callable[[Tensor], Tensor] | None = None
     """If the posterior is Gaussian only on a transformed scale, the map back to the user's."""
+    limits: tuple[float, float] | None = None
+    """If that map clips, the values between which it does not."""
 
     def noise(self, X: Tensor) -> Tensor:
         """The `... x r` noise variances of new runs at `... x q x d` points."""

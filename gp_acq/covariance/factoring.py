@@ -10,7 +10,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.ensemble import EnsembleModel
 from botorch.models.model import Model
 from botorch.models.multitask import MultiTaskGP
-from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform
 from botorch.utils.transforms import is_ensemble
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import Likelihood, _GaussianLikelihoodBase
@@ -32,6 +32,7 @@ from gp_acq.covariance.prior import Prior
 from gp_acq.covariance.sparse import SparseCovariance, is_sparse
 from gp_acq.kernels.composition import unscaled
 from gp_acq.models.gradient import GradientEnhancedGP
+from gp_acq.models.output_clip import OutputClip
 
 # The code in these modules predicts from `forward` and the likelihood in the textbook way.
 _TEXTBOOK = (
@@ -66,15 +67,33 @@ def factor_model(model: Model, X: Tensor | None, like: Tensor) -> list[Component
     _check_supported(model)
     model = frozen_copy(model, like.dtype)
     transform = getattr(model, "outcome_transform", None)
-    if getattr(transform, "_is_linear", True):
+    if transform is None or getattr(transform, "_is_linear", True):
         return _components(model, X, like)
     del model.outcome_transform  # Only on the transformed scale is the posterior Gaussian.
     columns = 1 if isinstance(model, MultiTaskGP) else model.num_outputs
     unwarp = partial(_unwarp, transform, columns)
+    limits = _limits(transform, like)
     return [
-        replace(part, unwarp=partial(unwarp, min(part.outputs.start, columns - 1)))
+        replace(part, unwarp=partial(unwarp, min(part.outputs.start, columns - 1)), limits=limits)
         for part in _components(model, X, like)
     ]
+
+
+def _limits(transform: OutcomeTransform, like: Tensor) -> tuple[float, float] | None:
+    """Those of an `OutputClip` among the transform's steps, on the model's scale."""
+    steps = (
+        list(transform.values()) if isinstance(transform, ChainedOutcomeTransform) else [transform]
+    )
+    clip = next((step for step in steps if isinstance(step, OutputClip)), None)
+    if clip is None:
+        return None
+    given = clip.limits.to(like)
+    finite = given.isfinite()
+    values = given.where(finite, given[finite][0])[:, None]
+    for step in steps[steps.index(clip) + 1 :]:
+        values = step(values)[0]
+    floor, cap = values[:, 0].where(finite, given).tolist()
+    return floor, cap
 
 
 def _unwarp(transform: Any, columns: int, column: int, values: Tensor) -> Tensor:

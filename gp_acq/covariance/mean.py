@@ -31,7 +31,7 @@ class KrigingMean:
 
     def __call__(self, X: Tensor) -> Tensor:
         """The `n x t` means of the outputs at `n x d` points."""
-        moved = self.covariance.fitted(X, self._coefficients)
+        moved = self.covariance.fitted(X, self.coefficients)
         return (self._prior_mean(X) + moved).reshape(len(X), -1)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +67,8 @@ class KrigingMean:
 
     @cached_property
     @constant()
-    def _coefficients(self) -> Tensor:
+    def coefficients(self) -> Tensor:
+        """The weights of the kernel's columns in the mean."""
         return self.covariance.coefficients(self.centred)
 
     @property

@@ -150,6 +150,15 @@ class Domain(ABC):
         """Points of the unit cube with any more columns that make their distances meaningful."""
         return U
 
+    def label_columns(self) -> dict[int, list[int]]:
+        """For each category of more than two labels, the column of `features` for each label."""
+        found, start = {}, self.dim
+        for j, labels in self.categories.items():
+            if (others := len(labels) - 1) > 1:
+                found[j] = [j, *range(start, start + others)]
+                start += others
+        return found
+
     def tensor(self, X: Any) -> Tensor:
         """`... x d` points from a table whose columns are matched by name, or from numbers."""
         if self.names is None or (columns := as_columns(X, "X")) is None:

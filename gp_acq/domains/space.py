@@ -274,9 +274,7 @@ class SpaceScaling(InputTransform):
 
     def untransform(self, X: Tensor) -> Tensor:
         """The inverse, within the space's bounds."""
-        U, start = X[..., : self.space.dim].clone(), self.space.dim
-        for j, labels in self.space.categories.items():
-            if (others := len(labels) - 1) > 1:
-                hot = torch.cat([U[..., j, None], X[..., start : start + others]], -1)
-                U[..., j], start = hot.argmax(-1).to(U) / others, start + others
+        U = X[..., : self.space.dim].clone()
+        for j, columns in self.space.label_columns().items():
+            U[..., j] = X[..., columns].argmax(-1).to(U) / (len(columns) - 1)
         return self.space.snap(self.space.from_unit(U))

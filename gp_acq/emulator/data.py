@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from gp_acq._checks import as_array, as_points, as_results, as_tensor, working_dtype
+from gp_acq._files import Record
 from gp_acq._torch import constant
 from gp_acq.domains import Domain
 from gp_acq.emulator.curves import Basis, varies
+from gp_acq.emulator.reduction import choose_basis
 from gp_acq.emulator.tables import Names
 from gp_acq.models.fit import fitting
 from gp_acq.models.fitting.observations import Observations, split_outputs
@@ -48,9 +50,12 @@ class Data:
         """From what a user gave. Only if `partial` may an output lack values."""
         device = X.device if isinstance(X, Tensor) else domain.bounds.device
         like = torch.zeros(0, dtype=working_dtype(device), device=device)
-        domain.check(X := as_points(X, "X", domain.dim, like=like).clone())
-        gaps = ~np.isfinite(Y := as_array(Y, "Y")) if partial else None
-        if gaps is not None:
+        X = as_points(X, "X", domain.dim, like=like).clone()
+        domain.check(X)
+        gaps = None
+        if partial:
+            Y = as_array(Y, "Y")
+            gaps = ~np.isfinite(Y)
             Y, noise, dY = _filled(Y, gaps), _filled(noise, gaps), _filled(dY, gaps)
         Y, dY = as_results(X, Y, dY)
         if gaps is not None:
@@ -67,7 +72,9 @@ class Data:
         if self.dY is None:
             warps = not (isinstance(self.noise, Tensor) and self.noise.any())
             with fitting(self.X):
-                return replace(self, basis=Basis.of(self.X, self.Y, self.domain, components, warps))
+                return replace(
+                    self, basis=choose_basis(self.X, self.Y, self.domain, components, warps)
+                )
         if components not in ("auto", None):
             raise ValueError("Components cannot carry gradients. Pass components=None.")
         return self
@@ -86,7 +93,7 @@ class Data:
                 noise = (rows / basis.scale**2) @ basis.vectors.square().T
             outputs = split_outputs(self.X.clone(), Y.nan_to_num(), self.dY, noise)
             return [
-                Observations(output.at(~y.isnan()), self.domain)
+                Observations(output.at(~y.isnan())._replace(clips=basis is None), self.domain)
                 for output, y in zip(outputs, Y.T, strict=True)
             ]
 
@@ -102,7 +109,7 @@ class Data:
         """For each of `outputs`, whether it does by more than rounding."""
         return self.Y.new_tensor([not data.output.is_constant() for data in self.outputs]).bool()
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Record:
         """The arrays as JSON data."""
         arrays = {name: getattr(self, name) for name in ("X", "noise", "dY")}
         stored = {name: v.tolist() if isinstance(v, Tensor) else v for name, v in arrays.items()}

@@ -1,7 +1,8 @@
-"""Hyperparameters, and the calibrated posterior that follows from them."""
+"""The fits of all outputs, and the calibrated posterior that follows from them."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,47 +10,39 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from gp_acq._files import Record
 from gp_acq._torch import constant
 from gp_acq.covariance import Snapshot
-from gp_acq.covariance.kriging import kriging
+from gp_acq.emulator.calibration import LEAST_SCALE, Calibration
 from gp_acq.emulator.curves import Remainder
 from gp_acq.emulator.data import Data
+from gp_acq.emulator.process import Process
 from gp_acq.models.fit import assemble, fitting, tune
-from gp_acq.models.fitting.folds import held_out_scores
-from gp_acq.models.fitting.records import from_record, to_record
-from gp_acq.models.fitting.selection import Candidate
+from gp_acq.models.fitting.folds import robust_spread
+from gp_acq.models.fitting.result import Fitted
 
-Record = dict[str, Any]
-
-_MOST_FOLDED = 400  # With more runs the hyperparameters owe little to any one of them.
-_FEWEST_SURPRISES = 4
-_LEAST_SCALE = 0.8  # The runs say little of the gaps between them.
+Surprises = Sequence[Sequence[float | None]]
+"""`k x m` standardized errors of predictions that were made before their runs."""
 
 
 class Fit:
-    """A model that is always built from its `records`, so that a stored one predicts the same.
+    """The model of some runs, given a fit for each output or component.
 
     Args:
         data: The runs.
-        records: Each output's hyperparameters.
-        kernel: The user's own kernel, if the records are for that.
-        surprises: `k x m` standardized errors of predictions that were made before their runs.
+        fits: They may have been fitted to other runs.
+        kernel: The user's own kernel, if the fits are of that.
+        surprises: Those of earlier fits, which count towards the error bars.
     """
 
     def __init__(
-        self,
-        data: Data,
-        records: list[Record],
-        kernel: Kernel | None,
-        surprises: Sequence[Any] = (),
+        self, data: Data, fits: Sequence[Fitted], kernel: Kernel | None, surprises: Surprises = ()
     ) -> None:
-        self.data, self.records, self.kernel, self.surprises = data, records, kernel, surprises
+        self.data, self.fits, self.kernel, self.surprises = data, fits, kernel, surprises
         with fitting(data.X, data.dY):
-            values = self._values(records, data, kernel)
-            values = tune(data.outputs, values, None, kernel, optimize=False)
-            self.model = assemble(values, data.outputs)
+            self.model = assemble(fits, data.outputs)
             self.snapshot = Snapshot(self.model)
-            self.parts: list[Any] = self.snapshot.factored
+            self.processes = list(map(Process, fits, data.outputs, self.snapshot.factored))
 
     @classmethod
     def tuned(
@@ -57,134 +50,140 @@ class Fit:
         data: Data,
         kernel: Kernel | None,
         structure: str | None,
-        earlier: list[Record] | None = None,
-        surprises: Sequence[Any] = (),
+        earlier: Sequence[Fitted] = (),
+        surprises: Surprises = (),
     ) -> Self:
-        """With hyperparameters fitted as `fit_model` does, given any `earlier` ones."""
+        """Fitted as `fit_model` does, given any `earlier` fits."""
         with fitting(data.X, data.dY):
-            outputs = data.outputs
-            warm = [None] * len(outputs) if earlier is None else cls._values(earlier, data, kernel)
-            pairs = zip(tune(outputs, warm, structure, kernel), outputs, strict=True)
-            records = [to_record(*pair, own_kernel=kernel is not None) for pair in pairs]
-        return cls(data, records, kernel, surprises)
+            fits = tune(data.outputs, earlier, structure, kernel)
+        return cls(data, fits, kernel, surprises)
 
-    @staticmethod
-    def _values(records: list[Record], data: Data, kernel: Kernel | None) -> list[Any]:
-        return [from_record(*pair, kernel) for pair in zip(records, data.outputs, strict=True)]
+    @property
+    def records(self) -> list[Record]:
+        """The fits as JSON data, for `restored_fits`."""
+        return [fitted.stored() for fitted in self.fits]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds what a file would, so that the model's insides are free to change."""
+        state = {"data": replace(self.data), "kernel": self.kernel, "surprises": self.surprises}
+        calibrations = [each._asdict() for each in vars(self).get("calibrations", ())]
+        return state | {"records": self.records, "calibrations": calibrations}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        data, kernel = replace(state["data"]), state["kernel"]  # Without what was cached.
+        Fit.__init__(
+            self, data, restored_fits(state["records"], data, kernel), kernel, state["surprises"]
+        )
+        if state.get("calibrations"):
+            self.calibrations = list(map(Calibration.restored, state["calibrations"]))
+        elif "scales" in state:
+            self.calibrations = list(map(Calibration.uniform, state["scales"].tolist()))
+
+    @cached_property
+    def calibrations(self) -> list[Calibration]:
+        """For each output or component. They are slow to find."""
+        found = []
+        with fitting(self.data.X, self.data.dY):
+            for j, process in enumerate(self.processes):
+                if not self.data.varies[j]:
+                    found.append(Calibration())
+                    continue
+                surprises = [score for row in self.surprises if (score := row[j]) is not None]
+                held_out = process.held_out()
+                found.append(Calibration.learned(held_out, surprises, process.fitted, process.data))
+        return found
 
     def quantiles(
-        self, X: Tensor, scores: Sequence[float], noise: bool, output: int | None = None
+        self,
+        X: Tensor,
+        scores: Sequence[float],
+        noise: bool,
+        output: int | None = None,
+        clipped: bool = True,
     ) -> Tensor:
         """The `k x n x m` results at k standard normal scores, at `n x d` points.
 
-        If an `output` is given, m is 1.
+        If an `output` is given, m is 1. Unless `clipped`, they go on beyond any floor or cap.
         """
         chosen = slice(None) if output is None else slice(output, output + 1)
-        if (basis := self.data.basis) is None:
-            return self._quantiles(X, scores, noise, chosen)
-        lower, median, upper = self._quantiles(X, (-1.0, 0.0, 1.0), noise, slice(None))
-        mean, variance = self._remainder.moments(X, noise, chosen)
-        mean = mean + median @ basis.vectors[:, chosen]
-        variance = variance + ((upper - lower) / 2).square() @ basis.vectors[:, chosen].square()
-        values = mean + X.new_tensor(scores)[:, None, None] * variance.sqrt()
-        return basis.results(values, chosen)
-
-    def _quantiles(self, X: Tensor, scores: Sequence[float], noise: bool, chosen: slice) -> Tensor:
+        z = X.new_tensor(scores)[:, None]
+        if (basis := self.data.basis) is not None:
+            mean, std = self._curve(X, noise, chosen, smooth=False)
+            return basis.quantiles(mean, std, z[..., None], chosen)
         columns = []
-        # The median needs no calibration, which is slow.
-        scales = self.scales if any(scores) else X.new_zeros(len(self.parts))
-        for part, scale in zip(self.parts[chosen], scales[chosen], strict=True):
-            mean, variance = part.mean.moments(X)
-            variance = variance + part.noise(X[:, None])[:, 0] if noise else variance
-            values = mean + X.new_tensor(scores)[:, None] * scale * variance.sqrt()
-            columns.append(_unwarped(part, values, mean) if part.unwarp else values)
+        for j in range(len(self.processes))[chosen]:
+            process = self.processes[j]
+            if any(scores):
+                mean, std = process.calibrated(X, self.calibrations[j], noise, smooth=False)
+            else:  # The median needs no calibration, which is slow.
+                mean, std = process.mean_at(X), X.new_zeros(())
+            read = process.readout.results if clipped else process.readout.unclipped
+            columns.append(read(mean + z * std, mean))
         return torch.stack(columns, -1)
 
-    @cached_property
-    @constant()
-    def _remainder(self) -> Remainder:
-        data, last = self.data, self.data.outputs[-1]
-        assert data.basis is not None
-        rows = last.source if last.pooled else torch.arange(len(data.X), device=data.X.device)
-        return Remainder(data.basis, data.Y, self.parts[-1], rows)
+    def limits(self, output: int) -> tuple[float, float]:
+        """The floor and the cap of an output, which are infinite if it has none."""
+        clip = None if self.data.basis else self.processes[output].readout.clip
+        return (-math.inf, math.inf) if clip is None else clip.limits
 
-    def moments(self, X: Tensor, noise: bool) -> Tensor:
+    def moments(self, X: Tensor, noise: bool, smooth: bool = False) -> Tensor:
         """The `2 x n x m` medians and standard deviations at `n x d` points."""
-        lower, median, upper = self.quantiles(X, (-1.0, 0.0, 1.0), noise)
+        if (basis := self.data.basis) is None:
+            return self._moments(X, noise, smooth)
+        z = X.new_tensor([-1.0, 0.0, 1.0])[:, None, None]
+        lower, median, upper = basis.quantiles(*self._curve(X, noise, slice(None), smooth), z)
         return torch.stack([median, (upper - lower) / 2])
 
     @constant()
     def scores_at(self, X: Tensor, Y: Tensor) -> Tensor:
         """The `k x m` errors at new runs, over the model's own standard deviations."""
-        columns, Y = [], self.data.modelled(Y)
-        for part, y in zip(self.parts, Y.T, strict=True):
-            mean, variance = part.mean.moments(X)
-            std = (variance + part.noise(X[:, None])[:, 0]).sqrt()
-            if part.unwarp:  # The warp may not be defined at y, so go by the error bar on its side.
-                median = part.unwarp(mean)
-                end = part.unwarp(mean + 2 * std * (1 - 2 * (y < median)))
-                mean, std = median, (end - median).abs() / 2
-            columns.append((y - mean) / std)
-        return torch.stack(columns, -1).nan_to_num(0.0).where(~Y.isnan(), math.nan)
+        columns = zip(self.processes, self.data.modelled(Y).T, strict=True)
+        return torch.stack([process.scores(X, y) for process, y in columns], -1)
 
-    @cached_property
-    @constant()
-    def left_out(self) -> list[tuple[Tensor, Tensor]]:
-        """Each output's `n` leave-one-out residuals and their variances, on the model's scale."""
-        with fitting(self.data.X, self.data.dY):
-            found = (
-                kriging(part.covariance).held_out(part.mean.centred[None]) for part in self.parts
-            )
-            return [(residuals[0], variances) for residuals, variances in found]
-
-    @constant()
     def left_out_moments(self, output: int) -> tuple[Tensor, Tensor, Tensor]:
         """The results, and the medians and standard deviations given the others, in user units."""
-        part, (residuals, variances) = self.parts[output], self.left_out[output]
-        values, reach = part.mean.values, self.scales[output] * variances.sqrt()
-        mean = values - residuals
-        if part.unwarp is None:
-            return values, mean, reach
-        lower, upper = (_unwarped(part, mean + side * reach, mean) for side in (-1, 1))
-        return part.unwarp(values), part.unwarp(mean), (upper - lower) / 2
+        with fitting(self.data.X, self.data.dY):
+            return self.processes[output].calibrated_left_out(self.calibrations[output])
+
+    def _moments(self, X: Tensor, noise: bool, smooth: bool) -> Tensor:
+        """Those of what the GPs model."""
+        columns = []
+        for process, calibration in zip(self.processes, self.calibrations, strict=True):
+            mean, std = process.calibrated(X, calibration, noise, smooth)
+            readout = process.readout
+            columns.append(torch.stack([readout.median(mean), readout.spread(mean, std)]))
+        return torch.stack(columns, -1)
+
+    def _curve(self, X: Tensor, noise: bool, chosen: slice, smooth: bool) -> tuple[Tensor, Tensor]:
+        """Some outputs' means and standard deviations, on the scale of the basis's vectors."""
+        assert self.data.basis is not None
+        vectors = self.data.basis.vectors[:, chosen]
+        scores, stds = self._moments(X, noise, smooth)
+        mean, variance = scores @ vectors, stds.square() @ vectors.square()
+        for lender, remainder in self._remainders.items():
+            more_mean, more_variance = remainder.moments(X, noise, chosen)
+            # An output is so like its anchor that its leave-one-out errors are as optimistic.
+            optimism = self._optimism(lender) if self.data.basis.anchored else 1.0
+            mean, variance = mean + more_mean, variance + optimism * more_variance
+        return mean, variance.sqrt()
+
+    def _optimism(self, j: int) -> float:
+        """The factor by which leave-one-out errors understate a GP's variances, at least 1."""
+        left_out = robust_spread(self.processes[j].some_left_out.scores)
+        return max(self.calibrations[j].scale / max(left_out, LEAST_SCALE), 1.0) ** 2
 
     @cached_property
-    def scales(self) -> Tensor:
-        """For each output, by how much its standard deviations have proved too small."""
-        data, scales = self.data, []
-        with fitting(data.X, data.dY):
-            values = self._values(self.records, data, self.kernel)
-            for j, (output, fitted) in enumerate(zip(data.outputs, values, strict=True)):
-                start = Candidate.of(fitted, output) if self.kernel is None else None
-                if not data.varies[j]:
-                    scores = data.X.new_zeros(1)
-                elif start is not None and 4 <= len(output.U) <= _MOST_FOLDED:
-                    scores = held_out_scores(start, output.shaped(fitted.shape))
-                else:
-                    scores = self.left_out[j][0] / self.left_out[j][1].sqrt()
-                spreads = [_spread(scores)]
-                surprises = [row[j] for row in self.surprises if row[j] is not None]
-                if len(surprises) >= _FEWEST_SURPRISES:
-                    spreads.append(_spread(data.X.new_tensor(surprises)))
-                scales.append(max(_LEAST_SCALE, math.hypot(*spreads) / math.sqrt(len(spreads))))
-        with constant():
-            return data.X.new_tensor(scales)
+    @constant()
+    def _remainders(self) -> dict[int, Remainder]:
+        data = self.data
+        assert data.basis is not None
+        last = data.outputs[-1]
+        rows = last.source if last.pooled else torch.arange(len(data.X), device=data.X.device)
+        return Remainder.all_of(data.basis, data.Y, self.snapshot.factored, rows)
 
 
-def _unwarped(part: Any, values: Tensor, mean: Tensor) -> Tensor:
-    """The values in the user's units. Far from the results the warp is a guess, and goes straight.
-
-    Otherwise a wide error bar would grow exponentially.
-    """
-    least, most = part.mean.values.aminmax()
-    margin = (most - least) / 8
-    inside = values.clamp(mean.minimum(least) - margin, mean.maximum(most) + margin)
-    found, step = part.unwarp(inside), 1e-4 * margin
-    return found + (values - inside) * (part.unwarp(inside + step) - found) / step
-
-
-def _spread(scores: Tensor) -> float:
-    """A standard deviation that holds 95% of the scores, and that no single one can blow up."""
-    sizes = scores.abs().nan_to_num(0.0)
-    capped = sizes.minimum(sizes.topk(min(2, len(sizes))).values[-1])
-    return max(float(capped.square().mean().sqrt()), float(capped.quantile(0.95)) / 1.96)
+def restored_fits(records: Sequence[Record], data: Data, kernel: Kernel | None) -> list[Fitted]:
+    """The fits that gave a `Fit`'s `records`, for runs with the same inputs and outputs."""
+    pairs = zip(records, data.outputs, strict=True)
+    with fitting(data.X, data.dY):
+        return [Fitted.restored(record, output, kernel) for record, output in pairs]

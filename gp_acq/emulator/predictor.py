@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
@@ -28,6 +28,7 @@ from gp_acq.emulator.tables import Names, read_inputs, read_runs
 from gp_acq.models.fitting.varying import warn_if_few
 
 _MARGIN = 0.01  # A point may lie outside by this share of an input's range without a warning.
+_MOST_SMOOTHED = 2**22  # Entries of the kernel.
 
 
 class Emulator:
@@ -78,7 +79,8 @@ class Emulator:
             kernel: A GPyTorch kernel of your own, which takes the place of `structure`.
             partial: Whether NaN may mark a missing result, which only its own output goes without.
             components: How many principal components of the outputs get a GP of their own. `"auto"`
-                takes up to 8 of more than 12 correlated outputs. `None` fits each output.
+                takes up to 8 of more than 12 correlated outputs, or 12 of the outputs themselves,
+                whichever predicts best. `None` fits each output.
         """
         check_choice(structure, "structure", ("auto", None))
         domain = as_domain(domain)
@@ -132,7 +134,11 @@ class Emulator:
             X: `n x d` points, or a table by name. Tensors give tensors, and the rest arrays.
             noise: Whether `std` is that of what a new run would return, or else leaves noise out.
         """
-        return self._each_block(X, lambda x: self._fit.moments(x, noise))
+        points = self._points(X)
+        # A few points may be those of a finite difference, and can afford a mean that suits one.
+        work = (points.numel() + len(points)) * len(self._fit.data.X)
+        moments = partial(self._fit.moments, noise=noise, smooth=work <= _MOST_SMOOTHED)
+        return self._each_block(points, moments, like=X)
 
     def interval(self, X: Any, level: float = 0.95, *, noise: bool = True) -> tuple[Any, Any]:
         """The lower and upper ends of an interval that holds the result with this chance.
@@ -142,7 +148,8 @@ class Emulator:
         if not isinstance(level, float) or not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not be {level!r}.")
         z = float(ndtri((1 + level) / 2))
-        return self._each_block(X, lambda x: self._fit.quantiles(x, (-z, z), noise))
+        ends = partial(self._fit.quantiles, scores=(-z, z), noise=noise)
+        return self._each_block(self._points(X), ends, like=X)
 
     def leave_one_out(self, *, output: int | str | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The `result, prediction, std` at each distinct run, predicted from the other runs.
@@ -162,7 +169,8 @@ class Emulator:
     ) -> Probability:
         """The `estimate, lower, upper` of the chance of crossing a threshold, under the measure.
 
-        The 95% interval allows for the emulator's own error. Noise does not count.
+        The 95% interval allows for the emulator's own error, and for where the edge of a region
+        that fails may be. Noise does not count.
 
         Args:
             below: For the chance that the output is less than this.
@@ -175,8 +183,11 @@ class Emulator:
                 "Runs fail in part of the domain. This is the chance where they do not.",
                 stacklevel=2,
             )
+        extremes = self._hazard.extremes(self.measure) if self._hazard else []
         with threads_for(len(self._fit.data.X)):
-            return probability(self._fit, self._working, self.output_index(output), below, above)
+            return probability(
+                self._fit, [self._working, *extremes], self.output_index(output), below, above
+            )
 
     @constant()
     def sobol_indices(self, *, output: int | str | None = None) -> SobolIndices:
@@ -263,9 +274,8 @@ class Emulator:
         relative = (weights @ std.square()).sqrt() / spread
         return relative.nan_to_num(torch.inf, torch.inf).where(spread > 0, 0.0).tolist()
 
-    @constant()
-    def _each_block(self, X: Any, compute: Callable[[Tensor], Tensor]) -> tuple[Any, Any]:
-        """The two `n x m` results of `compute`, in flat memory and in the kind that X is."""
+    def _points(self, X: Any) -> Tensor:
+        """The user's points, checked, as `... x d`."""
         data, d = self._fit.data, self.domain.dim
         points = as_tensor(read_inputs(X, self.domain, data.names), "X", like=data.X).detach()
         if points.ndim < 2 and (d == 1 or points.numel() in (0, d)):
@@ -275,14 +285,21 @@ class Emulator:
                 f"X must have shape n x {d}, one point to a row, but has {tuple(points.shape)}."
             )
         self.domain.check(points)
-        rows, start = points.flatten(0, -2), 0
-        self._warn_if_outside(rows)
-        found = rows.new_empty(2, len(rows), data.Y.shape[1])
-        for block in blocks(rows, self._fit.snapshot.size + data.Y.shape[1]) if len(rows) else ():
+        self._warn_if_outside(points.flatten(0, -2))
+        return points
+
+    @constant()
+    def _each_block(
+        self, points: Tensor, compute: Callable[[Tensor], Tensor], like: Any
+    ) -> tuple[Any, Any]:
+        """The two `n x m` results of `compute`, in flat memory. They are tensors if `like` is."""
+        rows, m = points.flatten(0, -2), self._fit.data.Y.shape[1]
+        found, start = rows.new_empty(2, len(rows), m), 0
+        for block in blocks(rows, self._fit.snapshot.size + m) if len(rows) else ():
             found[:, start : start + len(block)] = compute(block)
             start += len(block)
         found = found.unflatten(1, points.shape[:-1]).squeeze(-1)
-        first, second = found.to(X.device) if isinstance(X, Tensor) else found.cpu().numpy()
+        first, second = found.to(like.device) if isinstance(like, Tensor) else found.cpu().numpy()
         return first, second
 
     def _warn_if_outside(self, X: Tensor) -> None:
@@ -298,5 +315,5 @@ class Emulator:
                 f"Some points lie outside the emulator's range of {', '.join(names)}. There it "
                 "extrapolates, and its error bars can be far too narrow. Check the units, or "
                 "make runs on a wider domain.",
-                stacklevel=5,
+                stacklevel=4,
             )

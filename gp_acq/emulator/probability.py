@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -27,16 +28,21 @@ class Probability(NamedTuple):
 
 
 def probability(
-    fit: Fit, measure: Domain, output: int, below: float | None, above: float | None
+    fit: Fit, measures: Sequence[Domain], output: int, below: float | None, above: float | None
 ) -> Probability:
-    """The chance of being `below` or `above`, with a warning if no point was found that is."""
+    """The chance of being `below` or `above`, with a warning if no point was found that is.
+
+    It is under the first of the `measures`. The interval also holds those under any others.
+    """
     given = {"below": (below, -1), "above": (above, 1)}
     sides = [
         (float(as_tensor(t, name)), sign) for name, (t, sign) in given.items() if t is not None
     ]
     if not sides:
         raise ValueError("Say which chance is wanted, by below= or above=.")
-    found = _chance(fit, measure, output, sides, 3 * 2**16)
+    chances = [_chance(fit, measure, output, sides, 3 * 2**16) for measure in measures]
+    estimates, lowers, uppers = zip(*chances, strict=True)
+    found = Probability(estimates[0], min(lowers), max(uppers))
     if found.estimate == 0:
         Y = fit.data.Y[:, output]
         least, most = Y[~Y.isnan()].aminmax()
@@ -68,10 +74,11 @@ def _chance(
 ) -> Probability:
     """The measure of where the median crosses, and of where its error bars surely or maybe do."""
     between = len(sides) == 2 and sides[0][0] > sides[1][0]
+    sides = [(_before_clipping(level, sign, *fit.limits(output)), sign) for level, sign in sides]
 
     def margins(X: Tensor) -> Tensor:
         """How many error bars inside the event each point is."""
-        lower, median, upper = fit.quantiles(X, (-_Z, 0, _Z), False, output)[..., 0]
+        lower, median, upper = fit.quantiles(X, (-_Z, 0, _Z), False, output, clipped=False)[..., 0]
         found = []
         for level, sign in sides:
             bar = (upper - median).where(median < level, median - lower).clamp_min(1e-30)
@@ -96,3 +103,10 @@ def _chance(
     lower = estimate - math.hypot(estimate - lower, noise)
     upper = estimate + math.hypot(upper - estimate, noise)
     return Probability(*(min(max(p, 0.0), 1.0) for p in (estimate, lower, upper)))
+
+
+def _before_clipping(level: float, sign: int, floor: float, cap: float) -> float:
+    """The level that the smooth function passes, in this direction, when the clipped one does."""
+    if level > cap or (level == cap and sign > 0):
+        return math.inf
+    return -math.inf if level < floor or (level == floor and sign < 0) else level

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import torch
 from gpytorch.kernels import Kernel
 
-from gp_acq._checks import as_tensor
-from gp_acq._files import parse, parsing, replace_file, to_json
+from gp_acq._files import Record, parse, parsing, replace_file, to_json
 from gp_acq.domains import Domain, as_domain
 from gp_acq.domains.base import stored_tensor
+from gp_acq.emulator.calibration import Calibration
 from gp_acq.emulator.curves import Basis
 from gp_acq.emulator.data import Data
 from gp_acq.emulator.failures import Hazard
-from gp_acq.emulator.fit import Fit
+from gp_acq.emulator.fit import Fit, restored_fits
 from gp_acq.emulator.tables import Names
 
-_VERSION = 1
+_VERSION = 2
 
 
 class Content(NamedTuple):
@@ -36,7 +36,10 @@ def save(path: str | os.PathLike[str], content: Content) -> None:
     fit, measure, hazard, errors = content
     document = {"format": "gp_acq.emulator", "version": _VERSION}
     document |= {"domain": fit.data.domain.stored()} | fit.data.stored()
-    document |= {"outputs": fit.records, "scales": fit.scales.tolist()}
+    document |= {
+        "outputs": fit.records,
+        "calibrations": [each._asdict() for each in fit.calibrations],
+    }
     document |= {"errors": [error if math.isfinite(error) else None for error in errors]}
     if measure is not fit.data.domain:
         document["measure"] = measure and measure.stored()
@@ -48,7 +51,7 @@ def save(path: str | os.PathLike[str], content: Content) -> None:
 def load(path: str | os.PathLike[str], domain: Any, measure: Any, kernel: Kernel | None) -> Content:
     """Read the file, with what it cannot hold."""
     path = Path(path).expanduser()
-    document = parse(path, path.read_bytes(), "emulator", _VERSION)[1]
+    version, document = parse(path, path.read_bytes(), "emulator", _VERSION)
     with parsing(path, "emulator"):
         stored, own = document["domain"], "parameters" in document["outputs"][0]
         is_box = "external" in stored
@@ -71,13 +74,24 @@ def load(path: str | os.PathLike[str], domain: Any, measure: Any, kernel: Kernel
         names = Names.restored(document["names"], domain.dim, len(Y[0]))
         data = Data.checked(X, Y, domain, noise, dY, names, partial=True)
         data = replace(data, basis=Basis.restored(document.get("basis"), data.X))
-        fit = Fit(data, document["outputs"], kernel)
-        fit.scales = as_tensor(document["scales"], "scales", data.X).view(len(fit.records))
+        fit = Fit(data, restored_fits(document["outputs"], data, kernel), kernel)
+        fit.calibrations = _calibrations(document, version)
         hazard = Hazard.restored(document["failures"], domain) if "failures" in document else None
         errors = [math.inf if error is None else float(error) for error in document["errors"]]
     return Content(fit, measure, hazard, errors)
 
 
-def _scales(domain: Domain) -> Any:
+def _calibrations(document: Record, version: int) -> list[Calibration]:
+    if version == 1:
+        found = [Calibration.uniform(float(scale)) for scale in document["scales"]]
+    else:
+        found = list(map(Calibration.restored, document["calibrations"]))
+    if len(found) != len(document["outputs"]):
+        raise ValueError("it must have error bars for each of its outputs")
+    return found
+
+
+def _scales(domain: Domain) -> tuple[list[list[float]], list[list[float]]]:
+    """What tells two domains apart, as far as a fit goes."""
     probe = torch.full((1, domain.dim), 0.3, dtype=torch.float64, device="cpu")
     return domain.bounds.tolist(), domain.features(domain.from_unit(probe)).tolist()

@@ -1,8 +1,8 @@
 """What an emulator has learned, in plain words."""
 
+import math
 from itertools import combinations
 from statistics import median
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +12,9 @@ from gp_acq._random import generator, sobol
 from gp_acq._threads import threads_for
 from gp_acq._torch import constant
 from gp_acq.domains import Domain
+from gp_acq.emulator.calibration import Calibration
 from gp_acq.emulator.fit import Fit
+from gp_acq.emulator.process import Process
 from gp_acq.emulator.sensitivity import independent_points
 
 _POINTS = 4096
@@ -28,8 +30,14 @@ def describe(fit: Fit, errors: list[float], measure: Domain) -> str:
     names, outputs = list(fit.data.names.of_inputs(fit.data.domain)), fit.data.names.of_outputs(m)
     lines = [f"An emulator of {m} output{'s' * (m > 1)} from {n} runs of {d} input{'s' * (d > 1)}."]
     if fit.data.basis is not None:
+        k = len(fit.processes)
+        carriers = (
+            f"the GPs of {k} of them predict all"
+            if fit.data.basis.anchored
+            else f"{k} principal components carry them"
+        )
         facts = [
-            f"Its outputs are correlated, and {len(fit.parts)} principal components carry them.",
+            f"Its outputs are correlated, and {carriers}.",
             f"Its error at new runs is about {100 * median(errors):.2g}% of an output's standard "
             f"deviation, and {100 * max(errors):.2g}% at worst.",
         ]
@@ -42,10 +50,10 @@ def describe(fit: Fit, errors: list[float], measure: Domain) -> str:
 
 
 def _facts(fit: Fit, j: int, error: float, names: list[str], measure: Domain) -> list[str]:
-    data, record, part = fit.data, fit.records[j], fit.parts[j]
+    data, process = fit.data, fit.processes[j]
     if not data.varies[j]:
         return ["It is constant."]
-    spread, unwarp = float(data.spread[j]), part.unwarp or torch.clone
+    spread = float(data.spread[j])
     facts = [
         f"Its error at new runs, with any noise, is about {error * spread:.2g}: "
         f"{100 * error:.2g}% of the output's standard deviation."
@@ -55,7 +63,7 @@ def _facts(fit: Fit, j: int, error: float, names: list[str], measure: Domain) ->
     def swapped(*inputs: int) -> Tensor:
         X = A.clone()
         X[:, inputs] = B[:, inputs]
-        return unwarp(torch.cat([part.mean(x)[:, 0] for x in blocks(X, len(data.X))]))
+        return torch.cat([process.median(x) for x in blocks(X, len(data.X))])
 
     def joint_effect(a: int, b: int) -> Tensor:
         return (swapped(a, b) - singles[a] - singles[b] + base).square().mean() / 4
@@ -76,7 +84,8 @@ def _facts(fit: Fit, j: int, error: float, names: list[str], measure: Domain) ->
     ]
     if len(order) > 1:
         facts.append(f"Acting together: {'; '.join(pairs)}." if pairs else "Their effects add up.")
-    return facts + _structure(record, [(i, names[i]) for i in order])
+    facts += _structure(process, {i: names[i] for i in order})
+    return facts + _noise(process, fit.calibrations[j])
 
 
 def _two_samples(measure: Domain, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,25 +97,22 @@ def _two_samples(measure: Domain, like: Tensor) -> tuple[Tensor, Tensor]:
     return A, B[torch.randperm(_POINTS, generator=generator(0), device="cpu")]
 
 
-def _structure(record: dict[str, Any], inputs: list[tuple[int, str]]) -> list[str]:
-    kernel, facts = record.get("kernel", {}), []
-    strengths = kernel.get("inputs", {})
-    warped = [
-        f"{name} at its {'low' if strengths[i] > 0 else 'high'} end"
-        for i, name in (inputs if strengths else [])
-        if abs(strengths[i]) > 0.5
+def _structure(process: Process, names: dict[int, str]) -> list[str]:
+    placed = process.fitted.structure.placed(process.data.frame)
+    sentences = (part.sentence(frame, names) for part, frame in placed)
+    return list(dict.fromkeys(filter(None, sentences)))
+
+
+def _noise(process: Process, calibration: Calibration) -> list[str]:
+    if process.fitted.shape is not None:
+        return ["Its noise varies with the inputs."]
+    if calibration.deterministic:
+        return ["A repeat gave the same result, so it is taken to have no noise."]
+    if not calibration.doubts_noise(process.fitted, process.data):
+        return []
+    slopes = process.data.std * process.readout.slope(process.results)
+    plausible = math.sqrt(calibration.least_noise * float(slopes.square().mean()))
+    return [
+        f"Its noise is in doubt, so the error bars allow for one of about {plausible:.2g}. Repeat "
+        "a few runs to settle that, or pass noise=0 if there is none."
     ]
-    if warped:
-        facts.append(f"The output changes fastest with {', '.join(warped)}.")
-    if "warp" in record:
-        side = "large" if record["warp"][0] > 0 else "small"
-        facts.append(f"The output is warped as by a logarithm, so {side} values are less certain.")
-    if "rotation" in kernel:
-        facts.append("It varies along directions that mix the inputs.")
-    if "front" in kernel:
-        facts.append("It is modelled with a front, across which it may change steeply.")
-    if "shape" in record:
-        facts.append("Its noise varies with the inputs.")
-    if "shared" in kernel:
-        facts.append("The categories share one function, and each departs from it.")
-    return facts

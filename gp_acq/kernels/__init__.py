@@ -1,5 +1,6 @@
 """GPyTorch kernels and their spectral densities."""
 
+from gp_acq.kernels.augmented import DirectionKernel, KinkKernel
 from gp_acq.kernels.gradient import GradientKernel
 from gp_acq.kernels.inducing import select_inducing_points
 from gp_acq.kernels.interaction import InteractionKernel
@@ -12,11 +13,13 @@ from gp_acq.kernels.spectral import register_spectral_density, spectral_density
 from gp_acq.kernels.wendland import WendlandKernel
 
 __all__ = [
+    "DirectionKernel",
     "FITCKernel",
     "FrontKernel",
     "GeneralMaternKernel",
     "GradientKernel",
     "InteractionKernel",
+    "KinkKernel",
     "MehlerKernel",
     "MercerKernel",
     "RotatedKernel",

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_tensor
@@ -93,10 +93,29 @@ class RotatedKernel(MappedKernel):
 
     def coordinates(self, X: Tensor) -> Tensor:
         lengthscale = self.base_kernel.lengthscale
-        return X + (X / lengthscale) @ self.mixing.to(X) * lengthscale
+        return mixed(X / lengthscale, self.mixing.to(X)) * lengthscale
 
 
-class FrontKernel(MappedKernel):
+class SurfaceKernel(MappedKernel):
+    """A kernel with one more input, which is a function of the `height` above a learned surface."""
+
+    surface: Tensor
+
+    def __init__(self, base_kernel: Kernel, **kwargs: Any) -> None:
+        super().__init__(base_kernel, {"ard_num_dims": one_input_less(base_kernel)} | kwargs)
+        d = as_count(self.ard_num_dims, "ard_num_dims")
+        add_parameter(self, "surface", (1, 2 * d + 1), FRONT_SPREAD)
+
+    @staticmethod
+    @abstractmethod
+    def extended(X: Tensor, surface: Tensor) -> Tensor:
+        """`... x n x d` points with that input as one more column."""
+
+    def coordinates(self, X: Tensor) -> Tensor:
+        return self.extended(X, self.surface)
+
+
+class FrontKernel(SurfaceKernel):
     """A kernel with one more input, which says on which side of a learned surface a point lies.
 
     That input is the logistic function of a·x + b·x² − c, and `surface` lists a, b and c. Points on
@@ -114,16 +133,9 @@ class FrontKernel(MappedKernel):
         >>> _ = kernel.initialize(surface=torch.tensor([[50.0, 0, 0, 0, 20]]))  # At x₀ = 0.4.
     """
 
-    surface: Tensor
-
-    def __init__(self, base_kernel: Kernel, **kwargs: Any) -> None:
-        inner = _inputs_of(base_kernel)
-        super().__init__(base_kernel, {"ard_num_dims": inner and inner - 1} | kwargs)
-        d = as_count(self.ard_num_dims, "ard_num_dims")
-        add_parameter(self, "surface", (1, 2 * d + 1), FRONT_SPREAD)
-
-    def coordinates(self, X: Tensor) -> Tensor:
-        return with_side(X, self.surface)
+    @staticmethod
+    def extended(X: Tensor, surface: Tensor) -> Tensor:
+        return appended(X, height(X, surface).sigmoid())
 
 
 def bend(t: Tensor, c: Tensor) -> Tensor:
@@ -153,12 +165,40 @@ def warp(X: Tensor, c: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return lower + (upper - lower) * (bend(inside, c) + bend_slope(inside, c) * (t - inside))
 
 
-def with_side(X: Tensor, surface: Tensor) -> Tensor:
-    """`... x n x d` points with one more column, from 0 on one side of a surface to 1."""
+def mixed(Z: Tensor, mixing: Tensor) -> Tensor:
+    """Scaled points times I + R."""
+    return Z + Z @ mixing
+
+
+def height(X: Tensor, surface: Tensor) -> Tensor:
+    """a·x + b·x² − c as `... x n x 1`, for a `surface` that lists a, b and c."""
     linear, square, offset = surface.split(X.shape[-1], -1)
-    side = ((X * (linear + square * X)).sum(-1, keepdim=True) - offset).sigmoid()
-    return torch.cat([X.expand(*side.shape[:-1], -1), side], -1)
+    return (X * (linear + square * X)).sum(-1, keepdim=True) - offset
+
+
+def appended(X: Tensor, column: Tensor) -> Tensor:
+    """The points with one more column, which may have a larger batch."""
+    return torch.cat([X.expand(*column.shape[:-1], -1), column], -1)
+
+
+def one_input_less(kernel: Kernel) -> int | None:
+    """The inputs of a kernel that adds a column for this one."""
+    inputs = _inputs_of(kernel)
+    return inputs and inputs - 1
 
 
 def _inputs_of(kernel: Kernel) -> int | None:
-    return getattr(kernel, "ard_num_dims", None)
+    """How many it takes, if it or a kernel that it is made of says so."""
+    if not isinstance(kernel, Kernel):
+        return None
+    if kernel.active_dims is not None or kernel.ard_num_dims is not None:
+        return kernel.ard_num_dims
+    counts = (_inputs_of(part) for part in _members(kernel))
+    return next((count for count in counts if count is not None), None)
+
+
+def _members(kernel: Kernel) -> list[Kernel]:
+    """The kernels that a scaling, a sum or a product calls on its own inputs."""
+    if isinstance(kernel, ScaleKernel):
+        return [kernel.base_kernel]
+    return list(kernel.kernels) if isinstance(kernel, AdditiveKernel | ProductKernel) else []

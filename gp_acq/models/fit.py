@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -17,23 +18,15 @@ from gp_acq._torch import on_device
 from gp_acq.domains import as_domain
 from gp_acq.models.fitted import FittedGPList
 from gp_acq.models.fitting import tuning
-from gp_acq.models.fitting.assembly import (
-    Hyperparameters,
-    build_model,
-    hyperparameters_of,
-    split_scale,
-)
+from gp_acq.models.fitting.family import is_low_rank, split_scale
 from gp_acq.models.fitting.observations import Observations, split_outputs
-from gp_acq.models.fitting.selection import (
-    Candidate,
-    choose_structure,
-    draft_structure,
-    refit_structure,
-)
+from gp_acq.models.fitting.result import Fitted
+from gp_acq.models.fitting.selection import choose_structure, draft_structure, refit_structure
 from gp_acq.models.fitting.varying import FEWEST_RUNS, warn_if_few, with_varying_noise
 from gp_acq.models.gradient import GradientEnhancedGP
 
 _MOST_UNPOOLED = 1000
+_MOST_ROWS = 20_000  # Of a dense matrix, which then takes 3.2 GB. A fit holds about three.
 
 
 def fit_model(
@@ -61,8 +54,8 @@ def fit_model(
         X: `n x d` inputs, or a table for a named `Space`. The model takes their dtype and device.
         Y: `n` or `n x m` results.
         bounds: `2 x d` bounds, or a domain.
-        structure: `"auto"` also tries learned interactions, warps of the inputs and the output, a
-            rotation and a front, and keeps those that the data support. `"same"` keeps the parts
+        structure: `"auto"` also tries warps, interactions, directions, fronts, kinks, a floor and
+            a cap, and keeps those that predict best. `"same"` keeps the parts
             of `warm_start` and descends from its values alone, which is far quicker.
         kernel: Any GPyTorch kernel. A copy is fitted: its parameters that require gradients, and a
             scale. It sees the bounds as the unit cube, or a `Normal` domain as standard normal.
@@ -81,8 +74,8 @@ def fit_model(
 
     Returns:
         A `SingleTaskGP`, or with `dY` a `GradientEnhancedGP`, in eval mode. For several outputs,
-        a `ModelListGP` of those. It takes and predicts in the user's units. With a varying noise,
-        or over 1,000 runs, its training rows are the means of the runs at each distinct point.
+        a `ModelListGP` of those. It takes and predicts in the user's units. With a varying noise, a
+        plateau or over 1,000 runs, it has one training row for each distinct point.
 
     Example:
         >>> fitted = fit_model(X, X**2, box)
@@ -103,13 +96,14 @@ def fit_model(
         if warm_start is None and (not optimize or structure == "same"):
             raise ValueError("optimize=False and structure='same' need a warm_start. Pass one.")
         earlier = _earlier_models(warm_start, len(outputs), domain.dim)
-        warm = [
-            None if model is None else hyperparameters_of(model, data)
-            for model, data in zip(earlier, outputs, strict=True)
-        ]
+        warm = [Fitted.of(*pair) for pair in zip(earlier, outputs, strict=False)]
         warn_if_few(outputs)
-        values = tune(outputs, warm, structure, kernel, optimize, restarts, seed)
-        return assemble(values, outputs, needs_pooling(X, noise))
+        if optimize:
+            fits = tune(outputs, warm, structure, kernel, restarts, seed)
+        else:
+            _check_options(outputs, structure, kernel, warm)
+            fits = warm
+        return assemble(fits, outputs, needs_pooling(X, noise))
 
 
 @contextmanager
@@ -121,44 +115,38 @@ def fitting(X: Tensor, dY: Any = None) -> Iterator[None]:
 
 
 def tune(
-    outputs: list[Observations],
-    earlier: Sequence[Hyperparameters | None],
+    outputs: Sequence[Observations],
+    earlier: Sequence[Fitted],
     structure: str | None,
     kernel: Kernel | None,
-    optimize: bool = True,
     restarts: int = 0,
     seed: int = 0,
-) -> list[Hyperparameters]:
-    """Each output's hyperparameters. The arguments are those of `fit_model`."""
-    check_choice(structure, "structure", (None, "auto", "same"))
-    if structure == "auto" and kernel is not None:
-        raise ValueError("structure='auto' chooses the kernel, so give either it or a kernel.")
+) -> list[Fitted]:
+    """Fit each output. There may be no `earlier` fits. The rest are `fit_model`'s arguments."""
+    _check_options(outputs, structure, kernel, earlier if structure == "same" else ())
 
-    def fit(data: Observations, warm: Hyperparameters | None, way: str | None) -> Hyperparameters:
-        if way == "draft" and kernel is None:
+    def fit(data: Observations, warm: Fitted | None, way: str | None) -> Fitted:
+        if kernel is not None:
+            return tuning.fit_kernel(kernel, data, warm, restarts, seed)
+        if way == "draft":
             return draft_structure(data)
         if way == "auto":
             return choose_structure(data, warm, restarts, seed)
-        if way == "same" and kernel is None and (start := Candidate.of(warm, data)):
-            return refit_structure(start, data)
-        if kernel is not None or (way == "same" and warm is not None):
-            own = kernel if kernel is not None or warm is None else warm.kernel
-            return tuning.fit_kernel(own, data, warm, restarts, seed).hyperparameters()
-        return tuning.fit_default_kernel(data, warm, restarts, seed).hyperparameters()
+        if way != "same" or warm is None:
+            return tuning.fit_default_kernel(data, warm, restarts, seed)
+        if warm.is_structured and data.output.dY is None:
+            return refit_structure(warm, data)
+        fitted = tuning.fit_kernel(warm.kernel(data), data, warm, restarts, seed)
+        return fitted.as_structure(data) if warm.own is None else fitted
 
-    found, constant = [], [data.output.is_constant() for data in outputs]
-    for data, warm, is_constant in zip(outputs, earlier, constant, strict=True):
-        if kernel is not None:
-            _check_kernel(kernel, data)
-        if warm is not None and not optimize:
-            values = tuning.keep_hyperparameters(warm, data)
-        elif is_constant:
-            values = tuning.prior_for_constant(kernel, data, not all(constant)).hyperparameters()
+    found, others_vary = [], not all(data.output.is_constant() for data in outputs)
+    for data, warm in zip_longest(outputs, earlier):
+        if data.output.is_constant():
+            found.append(tuning.prior_for_constant(kernel, data, others_vary))
         elif data.output.varying and len(data.output.X) >= FEWEST_RUNS:
-            values = with_varying_noise(fit, data, warm, structure)
+            found.append(with_varying_noise(fit, data, warm, structure))
         else:
-            values = fit(data, warm, structure)
-        found.append(values)
+            found.append(fit(data, warm, structure))
     return found
 
 
@@ -167,12 +155,36 @@ def needs_pooling(X: Tensor, noise: Any) -> bool:
     return len(X) > _MOST_UNPOOLED or isinstance(noise, str)
 
 
-def assemble(
-    values: list[Hyperparameters], outputs: list[Observations], pool: bool = True
-) -> Model:
-    """The BoTorch model with these hyperparameters. Replicates share a row if `pool`."""
-    models = [build_model(value, data, pool) for value, data in zip(values, outputs, strict=True)]
+def assemble(fits: Sequence[Fitted], outputs: Sequence[Observations], pool: bool = True) -> Model:
+    """The BoTorch model of all outputs. Replicates share a row if `pool`."""
+    models = [fitted.model(data, pool) for fitted, data in zip(fits, outputs, strict=True)]
     return models[0] if len(models) == 1 else FittedGPList(*models).eval()
+
+
+def _check_size(data: Observations, kernel: Kernel | None) -> None:
+    """Refuse runs that are too many for an exact GP, before any work is spent on them."""
+    if len(data.y) > _MOST_ROWS and (kernel is None or not is_low_rank(kernel, data.U)):
+        what = "distinct runs" if data.output.dY is None else "results and derivatives"
+        raise ValueError(
+            f"An exact GP takes at most {_MOST_ROWS:,} {what}, but there are {len(data.y):,}. Fit "
+            "a sample of them, or pass kernel=gp_acq.kernels.FITCKernel(...) or SORKernel(...)."
+        )
+
+
+def _check_options(
+    outputs: Sequence[Observations],
+    structure: str | None,
+    kernel: Kernel | None,
+    kept: Sequence[Fitted],
+) -> None:
+    """Without a `kernel`, the model will have those of any `kept` fits."""
+    check_choice(structure, "structure", (None, "auto", "same"))
+    if structure == "auto" and kernel is not None:
+        raise ValueError("structure='auto' chooses the kernel, so give either it or a kernel.")
+    for data, fitted in zip_longest(outputs, kept):
+        if kernel is not None:
+            _check_kernel(kernel, data)
+        _check_size(data, fitted.own if kernel is None and fitted is not None else kernel)
 
 
 def _check_kernel(kernel: Any, data: Observations) -> None:
@@ -201,17 +213,17 @@ def _check_kernel(kernel: Any, data: Observations) -> None:
             )
 
 
-def _earlier_models(warm_start: Any, m: int, d: int) -> list[Model | None]:
+def _earlier_models(warm_start: Any, m: int, d: int) -> list[SingleTaskGP | GradientEnhancedGP]:
     if warm_start is None:
-        return [None] * m
-    models: Any = list(warm_start.models) if isinstance(warm_start, ModelListGP) else [warm_start]
-    for model in models:
-        known = isinstance(model, SingleTaskGP | GradientEnhancedGP)
-        if not known or model.train_targets.ndim > 1:
+        return []
+    models = []
+    for model in warm_start.models if isinstance(warm_start, ModelListGP) else [warm_start]:
+        if not isinstance(model, SingleTaskGP | GradientEnhancedGP) or model.train_targets.ndim > 1:
             raise TypeError(
                 "warm_start must be a model from fit_model, or a SingleTaskGP with one output "
                 f"and no batch, not this {type(model).__name__}."
             )
+        models.append(model)
     if (shape := (len(models), _width(models[0]))) != (m, d):
         raise ValueError(
             f"warm_start has {shape[0]} output(s) and {shape[1]} input(s), but the data have "
@@ -220,7 +232,7 @@ def _earlier_models(warm_start: Any, m: int, d: int) -> list[Model | None]:
     return models
 
 
-def _width(model: Any) -> int:
+def _width(model: SingleTaskGP | GradientEnhancedGP) -> int:
     """How many inputs it takes. In eval mode it keeps them as its transform gives them."""
     original = model._original_train_inputs
     return (model.train_inputs[0] if original is None else original).shape[-1]

@@ -1,14 +1,21 @@
 """The BoTorch models that `fit_model` returns, where BoTorch's own fall short."""
 
 import copy
+from collections.abc import Iterable
 from typing import Any, Self
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.transforms.outcome import ChainedOutcomeTransform
+from botorch.posteriors import Posterior
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
+from torch.nn import Module
 
 from gp_acq.models.gradient import GradientEnhancedGP
+from gp_acq.models.posterior import NOT_GAUSSIAN
 
 
 class KnownNoiseLikelihood(FixedNoiseGaussianLikelihood):
@@ -27,6 +34,18 @@ class KnownNoiseLikelihood(FixedNoiseGaussianLikelihood):
         return type(self)(torch.cat([part.expand(*batch, -1) for part in parts], -1))
 
 
+class OutcomeChain(ChainedOutcomeTransform):
+    """A clip or a warp, and then `standardize`. It says what to use in place of that one's scale."""
+
+    def __getattr__(self, name: str) -> Tensor | Module:
+        if name in ("means", "stdvs"):
+            raise AttributeError(
+                f"This model warps or clips its output, so `{name}` is not its scale. "
+                "model.outcome_transform(Y, noise) puts results and their variances on that scale."
+            )
+        return super().__getattr__(name)
+
+
 class FittedGP(SingleTaskGP):
     """A `SingleTaskGP` with one output, whose caches survive a move and `inference_mode`."""
 
@@ -39,6 +58,17 @@ class FittedGP(SingleTaskGP):
             self.prediction_strategy = None
         self._has_inference_caches = torch.is_inference_mode_enabled()
         return super().__call__(*args, **kwargs)
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """As in BoTorch."""
+        _check_weighted_sum([self], posterior_transform)
+        return super().posterior(X, output_indices, observation_noise, posterior_transform)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> Any:  # type: ignore[override]
         """A copy with more runs, as in BoTorch, whether or not the model has predicted yet."""
@@ -63,6 +93,18 @@ class FittedGPList(ModelListGP):
     """A `ModelListGP` whose members condition themselves. BoTorch's skips their `Normalize`."""
 
     models: Any
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """As in BoTorch."""
+        chosen = self.models if output_indices is None else [self.models[j] for j in output_indices]
+        _check_weighted_sum(chosen, posterior_transform)
+        return super().posterior(X, output_indices, observation_noise, posterior_transform)
 
     def condition_on_observations(  # type: ignore[override]
         self,
@@ -103,3 +145,11 @@ class FittedGPList(ModelListGP):
                 own["noise"] = model.outcome_transform(Y[..., [j]], noise[..., [j]])[1]
             members.append(model.condition_on_observations(inputs[j], Y[..., [j]], **own))
         return type(self)(*members).train(self.training)
+
+
+def _check_weighted_sum(models: Iterable[Module], transform: PosteriorTransform | None) -> None:
+    """BoTorch's own error would name neither the cause nor a way out."""
+    outcomes = (getattr(model, "outcome_transform", None) for model in models)
+    weighted = isinstance(transform, ScalarizedPosteriorTransform)
+    if weighted and not all(getattr(outcome, "_is_linear", True) for outcome in outcomes):
+        raise UnsupportedError(NOT_GAUSSIAN)

@@ -4,11 +4,12 @@ from typing import Any
 
 import torch
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.posteriors import Posterior, TransformedPosterior
+from botorch.posteriors import Posterior
 from torch import Tensor
 
 from gp_acq._checks import as_tensor
 from gp_acq.kernels.mapped import bend, bend_slope, exprel
+from gp_acq.models.posterior import MappedPosterior
 
 BEND_SPREAD = 2.0
 """The prior standard deviation of the strength."""
@@ -85,12 +86,7 @@ class OutputWarp(OutcomeTransform):
 
     def untransform_posterior(self, posterior: Posterior, X: Tensor | None = None) -> Posterior:
         """The posterior in the results' own units, with its exact mean and variance."""
-        return TransformedPosterior(
-            posterior,
-            sample_transform=lambda Y: self.untransform(Y)[0],
-            mean_transform=lambda mean, variance: self.moments(mean, variance)[0],
-            variance_transform=lambda mean, variance: self.moments(mean, variance)[1],
-        )
+        return MappedPosterior.of(posterior, lambda Y: self.untransform(Y)[0], self.moments)
 
     def subset_output(self, idcs: list[int]) -> "OutputWarp":
         """The warp of some of the outputs."""

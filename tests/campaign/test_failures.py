@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from gp_acq import Box, Campaign, Emulator, Normal, Pool, Region, Space
+from gp_acq.emulator.patterns import has_pattern
 from tests.campaign.simulators import BOUNDS, wave
 
 
@@ -75,3 +76,24 @@ def test_a_saved_emulator_keeps_its_measure(tmp_path):
     )
     with pytest.raises(ValueError, match="cannot hold a Region"):
         Emulator.load(path).probability(below=0.25)
+
+
+@pytest.mark.parametrize(("d", "n"), [(2, 20), (4, 50)])
+def test_chance_is_seldom_called_a_pattern_and_regions_are_found(d, n):
+    random, box = np.random.default_rng(0), Box([[0] * d, [1] * d])
+    designs = [box.sample(n, seed) for seed in range(60)]
+    assert sum(has_pattern(X, torch.tensor(random.random(n) < 0.25)) for X in designs) <= 1
+    assert all(has_pattern(X, X[:, 0] > 0.7) for X in designs[:10])
+    assert sum(has_pattern(X, X[:, :2].sum(1) > 1.3) for X in designs[:10]) >= 8
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_probability_allows_for_where_the_edge_may_be(seed):
+    def f(X):
+        return (X[:, 0] + 0.1 * X[:, 1]).masked_fill(X[:, 0] > 0.7, torch.nan)
+
+    campaign = Campaign([[0, 0], [1, 1]], seed=seed, structure=None)
+    campaign.run(f, 20, progress=False)
+    with pytest.warns(UserWarning, match="Runs fail in part"):
+        _, lower, upper = campaign.emulator.probability(above=0.7)
+    assert 0 < lower < 0.05 / 0.7 < upper < 0.3

@@ -165,7 +165,7 @@ DAMAGE = {
 @pytest.mark.parametrize("damage", [*DAMAGE, "newer"])
 def test_a_damaged_or_newer_file_is_left_alone(damage, path):
     text = (FIXTURES / "campaign_v1.json").read_text()
-    text = DAMAGE.get(damage, lambda text: text.replace('"version": 1', '"version": 3'))(text)
+    text = DAMAGE.get(damage, lambda text: text.replace('"version": 1', '"version": 99'))(text)
     path.write_text(text)
     for start in (Campaign.load, lambda path: Campaign(BOUNDS, path=path)):
         with pytest.raises(ValueError, match="damaged" if damage in DAMAGE else "Upgrade"):

@@ -253,6 +253,9 @@ CALLS = {
     "problems": lambda s: [evaluate(s, getattr(problems, name)) for name in problems.__all__],
     "structured kernels": lambda s: imse(s, s.fixed(structured().to(s.like))),
     "Emulator": lambda s: ga.Emulator.fit(s.X, s.Y.exp(), s.box, noise=0).predict(s.Z),
+    "Emulator, a cap": lambda s: ga.Emulator.fit(
+        s.X, s.Y.clamp_max(s.Y.median()), s.box, noise=1e-4
+    ).predict(s.Z),
     "Emulator.probability": lambda s: emulator(s).probability(above=1.0).estimate,
     "Emulator.sobol_indices": lambda s: emulator(s).sobol_indices().total_order.tolist(),
     "Emulator, components": lambda s: emulator(s, s.X @ s.Z.T + s.Y[:, None]).predict(s.Z[:2])[0],

@@ -38,7 +38,7 @@ def test_arrays_give_arrays_and_tensors_give_tensors():
         fitted().predict(Z[:, :2])
 
 
-def test_predictions_are_the_models_and_error_bars_are_a_multiple_of_its():
+def test_predictions_are_the_models_and_the_error_bars_near_its():
     Y = np.sin(4 * X[:, 0]) + np.random.default_rng(0).normal(0, 0.1, 40)
     emulator = Emulator.fit(X, Y, BOX, structure=None)
     for noise in True, False:
@@ -165,7 +165,8 @@ def test_left_out_predictions_are_in_the_users_units():
     K, mean = K + model.likelihood.noise.detach() * torch.eye(14), model.mean_module.constant.item()
     weights = torch.linalg.solve(K[others][:, others], K[others, 6])
     warped = mean + weights @ (model.train_targets[others] - mean)
-    std = emulator._fit.scales[0] * (K[6, 6] - weights @ K[others, 6]).sqrt()
+    noise, scale = model.likelihood.noise.item(), emulator._fit.calibrations[0].scale
+    std = (scale**2 * (K[6, 6] - noise - weights @ K[others, 6]) + noise).sqrt()
     ends = warped + std * torch.tensor([[-1], [0], [1]])
     lower, median, upper = model.outcome_transform.untransform(ends)[0].flatten().tolist()
     assert predictions[6].item() == pytest.approx(median, rel=1e-5)

@@ -11,6 +11,7 @@ from scipy.optimize import LinearConstraint
 from torch.testing import assert_close
 
 from gp_acq import Box, Campaign, Emulator, Normal, Pool, Region, Space, plots
+from gp_acq.emulator.curves import Basis
 
 SQUARE = Box([[0, 0], [1, 1]])
 
@@ -110,7 +111,7 @@ def curve(X):
 def test_curves_are_as_good_as_a_gp_for_each_output(f, tmp_path):
     emulator, Z = fitted(SQUARE, f, 40, structure=None), SQUARE.sample(256, seed=1)
     each = fitted(SQUARE, f, 40, structure=None, components=None)
-    assert emulator.model.num_outputs <= 8 and "principal components" in str(emulator)
+    assert emulator.model.num_outputs <= 12 and "outputs are correlated" in str(emulator)
     ours, theirs = ((e.predict(Z)[0] - f(Z)).norm() for e in (emulator, each))
     assert ours < 1.5 * theirs
     emulator.save(tmp_path / "e.json")
@@ -128,6 +129,37 @@ def test_what_is_cut_off_counts_in_the_error_bars(noise):
     lower, upper = fitted(SQUARE, f, 40, components=2).interval(Z)
     Y = f(Z)
     assert ((lower <= Y) & (upper >= Y))[:, 1:].double().mean() > 0.88
+
+
+def test_oscillations_that_components_would_mix_are_predicted_from_anchors():
+    def f(X):
+        t = torch.linspace(0, 10, 100, dtype=X.dtype)
+        return (-(0.1 + 0.9 * X[:, :1]) * t).exp() * ((1 + 3 * X[:, 1:]) * t).sin()
+
+    Z = SQUARE.sample(256, seed=1)
+    chosen, mixed, each = (
+        fitted(SQUARE, f, 60, structure=None, components=k) for k in ("auto", 8, None)
+    )
+    ours, eight, theirs = ((e.predict(Z)[0] - f(Z)).norm() for e in (chosen, mixed, each))
+    assert "GPs of 12 of them" in str(chosen) and ours < 1.2 * theirs < eight
+
+
+def test_components_that_are_only_noise_get_no_gp():
+    random, t = np.random.default_rng(0), torch.linspace(0, 1, 30).double()
+
+    def f(X):
+        return (3 * X[:, :1]).sin() * (1 + t) + 0.05 * torch.tensor(
+            random.normal(size=(len(X), 30))
+        )
+
+    assert fitted(SQUARE, f, 30, structure=None).model.num_outputs == 1
+
+
+def test_a_root_that_is_predicted_below_zero_keeps_an_error_bar():
+    basis = Basis(*torch.tensor([[1.0], [2.0]]), torch.ones(1, 1), powers=torch.tensor([0.5]))
+    z = torch.tensor([-1.0, 0.0, 1.0])[:, None, None]
+    found = basis.quantiles(torch.tensor([[-3.0]]), torch.tensor([[0.1]]), z)
+    assert found.flatten().tolist() == pytest.approx([0, 0, 0.2**2])
 
 
 def test_unrelated_outputs_are_left_whole():

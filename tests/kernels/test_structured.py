@@ -2,13 +2,15 @@ import math
 
 import pytest
 import torch
-from gpytorch.kernels import MaternKernel, RBFKernel
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from torch.testing import assert_close
 
 from gp_acq.kernels import (
+    DirectionKernel,
     FrontKernel,
     GradientKernel,
     InteractionKernel,
+    KinkKernel,
     RotatedKernel,
     WarpedKernel,
 )
@@ -39,6 +41,26 @@ class TestRotated(KernelContract):
 class TestFront(KernelContract):
     def make(self, **options):
         return FrontKernel(inner(options, 1), **options)
+
+
+class TestKink(KernelContract):
+    def make(self, **options):
+        return KinkKernel(inner(options, 1), **options)
+
+
+class TestDirection(KernelContract):
+    def make(self, **options):
+        return DirectionKernel(inner(options, 1), **options)
+
+
+@pytest.mark.parametrize(
+    "around", [ScaleKernel, lambda k: ScaleKernel(ScaleKernel(k)), lambda k: k + RBFKernel()]
+)
+def test_the_number_of_inputs_is_seen_through_scalings_and_sums(around):
+    base = around(RBFKernel(ard_num_dims=3))
+    assert WarpedKernel(base).strength.shape == (1, 3)
+    assert FrontKernel(base).surface.shape == KinkKernel(base).surface.shape == (1, 5)
+    assert DirectionKernel(base).direction.shape == (1, 2)
 
 
 @pytest.mark.parametrize("nu", [1.5, 2.5, math.inf])

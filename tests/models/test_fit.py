@@ -74,9 +74,11 @@ def test_posterior_at_the_tiny_nugget_matches_50_digit_arithmetic():
     variances = std**2 * X.new_tensor([float(covariance[i, i]) for i in range(5)])
     posterior = model.posterior(Z[:5])
     assert ((posterior.mean[:, 0] - means).abs() < 0.02 * variances.sqrt()).all()
-    # It is what a sum of 30 terms leaves of the prior variance, so it has that sum's rounding.
-    rounding = 30 * torch.finfo(X.dtype).eps * scale * std**2
-    torch.testing.assert_close(posterior.variance[:, 0], variances, rtol=0, atol=rounding)
+    # It is the quadratic form of K in (weights, −1), and K's entries are good to a rounding unit.
+    sizes = X.new_tensor([1 + float(mpmath.norm(weights[i, :], 1)) for i in range(5)])
+    rounding = sizes**2 * torch.finfo(X.dtype).eps * scale * std**2
+    assert ((posterior.variance[:, 0] - variances).abs() < rounding).all()
+    assert (rounding < 0.1 * variances).all()
 
 
 def test_clustered_runs_with_a_short_lengthscale_need_no_jitter():

@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal
 from gp_acq import Box
 from gp_acq.kernels import FITCKernel, GradientKernel, MehlerKernel, SORKernel
 from gp_acq.models.fitting.descent import descend
-from gp_acq.models.fitting.family import Family
+from gp_acq.models.fitting.family import KernelFamily
 from gp_acq.models.fitting.likelihood import Likelihood
 from gp_acq.models.fitting.observations import Observations, split_outputs
 from gp_acq.models.fitting.stationary import StationaryFamily, make_family
@@ -78,7 +78,10 @@ def test_gradient_matches_central_differences(name, noise):
 
 @pytest.mark.parametrize("name", ["rbf", "isotropic", "matern52", "matern32"])
 def test_written_out_curvature_matches_differences_of_the_kernel(name):
-    (fast, x), (slow, _) = make(name, "learned", StationaryFamily), make(name, "learned", Family)
+    (fast, x), (slow, _) = (
+        make(name, "learned", StationaryFamily),
+        make(name, "learned", KernelFamily),
+    )
     ours, theirs = fast(x).derivatives()[1], slow(x).derivatives()[1]
     np.testing.assert_allclose(ours, theirs, rtol=1e-3)  # One-sided differences of 1e-5.
 

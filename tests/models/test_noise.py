@@ -17,6 +17,7 @@ from gp_acq.emulator.data import Data
 from gp_acq.models.fitting.likelihood import Likelihood
 from gp_acq.models.fitting.structure import Structure
 from gp_acq.models.fitting.structured import StructuredFamily
+from gp_acq.models.parts import Lengths, Warp
 
 BOX = Box([[0, 10], [2, 14]])
 Z = BOX.sample(32, seed=9)
@@ -44,11 +45,13 @@ def test_the_pooled_loss_is_the_density_of_all_runs(profile):
     X, Y = runs(8, 4)
     (plain,) = Data.checked(X, Y, BOX, None, None).outputs
     data = plain.shaped(lambda U: (2 * U[:, 0]).exp())
-    structure = Structure(2.5, {"lengths": np.array([-1.0, 0.0]), "output": np.array([0.7])})
+    structure = Structure(
+        2.5, (Lengths(np.array([-1.0, 0.0])), Warp(np.array([0.7])).renewed(plain))
+    )
     likelihood = Likelihood(family := StructuredFamily(structure, data), data, profile=profile)
     found = likelihood(x := likelihood.pack(family.initial, 1e-2, 1.5))
     U, y = BOX.to_unit(X), data.replicates.y[:, None].clone().requires_grad_()
-    K = found.variance * structure.kernel(data.box)(U).to_dense().detach()
+    K = found.variance * structure.kernel(data.frame)(U).to_dense().detach()
     K += (found.noise[0] * (2 * U[:, 0]).exp()).diag()
     warped = OutputWarp([0.7])(y)[0]
     density = multivariate_normal.logpdf(warped.detach()[:, 0] - found.mean, cov=K)

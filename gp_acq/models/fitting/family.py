@@ -2,14 +2,14 @@
 
 import copy
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from gpytorch.constraints import Interval
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
+from gpytorch.constraints import Interval, Positive
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from linear_operator import to_dense, to_linear_operator
 from linear_operator.operators import (
     ConstantMulLinearOperator,
@@ -21,7 +21,9 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from gp_acq.kernels.composition import has_formula_of, unscaled
+from gp_acq.kernels.gradient import GradientKernel
 from gp_acq.models.fitting.coordinates import decode, encode, is_positive
+from gp_acq.models.fitting.gram import Gram, Pull, Slopes
 
 # Lengthscales stay within these multiples of the data's extent. At the top, an input is inert.
 SHORTEST, LONGEST = 1e-3, 1e4
@@ -31,40 +33,43 @@ _LENGTH_SPREAD = 2.5  # A weak prior, which matters only while the runs are few.
 _MAX_TANGENTS = 32  # Each costs one more kernel matrix for each step.
 
 
-class WarpedResults(NamedTuple):
-    """The warped results, the log Jacobian and any scatter, with derivatives in the last of θ."""
+class LogPrior(NamedTuple):
+    """Minus a log prior, its gradient, and a positive stand-in for its Hessian's diagonal."""
 
-    y: Tensor
-    y_slope: Tensor
-    log_jacobian: float
-    jacobian_slope: float
-    scatter: float = 0.0
-    scatter_slope: float = 0.0
+    loss: float
+    slope: np.ndarray
+    curvature: np.ndarray
 
 
-class Gram(NamedTuple):
-    """R = `matrix` + diag(`diagonal`), where a `low_rank` matrix is given by its root.
+class Family(ABC):
+    """Kernels on fixed points, by a vector θ between `lower` and `upper`.
 
-    `scale` is the typical prior variance of each row, to which the nugget is relative.
-    `pullback` maps derivatives in `matrix`, `diagonal` and log `scale`, with a, to one in θ.
-    `tangents` maps a vector a, with the derivative in `diagonal`, to the columns (∂R/∂θ_i) a.
+    `is_length` marks the log lengthscales. `centre` is the data's extent for those, and a typical
+    value for the rest.
     """
 
-    matrix: Tensor
-    diagonal: Tensor | float
-    scale: Tensor
+    initial: np.ndarray
+    centre: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    is_length: np.ndarray
     low_rank: bool
-    pullback: Callable[[Tensor, Tensor, Tensor, Tensor], np.ndarray]
-    tangents: Callable[[Tensor, Tensor], Tensor] | None = None
-    results: WarpedResults | None = None
+    needs_autograd: bool
+
+    @abstractmethod
+    def gram(self, theta: np.ndarray) -> Gram:
+        """The kernel matrix at θ."""
+
+    @abstractmethod
+    def prior(self, theta: np.ndarray) -> LogPrior:
+        """That of θ."""
 
 
-class Family:
+class KernelFamily(Family):
     """Any kernel on the `n x d` points U, differentiated by autograd. It works on a copy.
 
     θ holds the logarithm of each trainable parameter that is bounded below only, and the raw
-    value of the others. `is_length` marks the lengthscales, and `centre` is the kernel's own
-    value for other parameters and the data's extent for those.
+    value of the others.
     """
 
     needs_autograd = True
@@ -86,7 +91,7 @@ class Family:
         self.has_priors = any(True for _ in self.kernel.named_priors())
 
     @cached_property
-    def low_rank(self) -> bool:
+    def low_rank(self) -> bool:  # type: ignore[override]
         """Whether the kernel gives its matrix as a thin root and a diagonal."""
         return self._evaluate(self.initial)[2]
 
@@ -117,35 +122,33 @@ class Family:
         variance = diagonal + (matrix.square().sum(1) if low_rank else matrix.diagonal())
         scale = variance.view(len(self.U), -1).mean(0).repeat(len(self.U))
 
-        def pullback(*derivatives: Tensor) -> np.ndarray:
-            parts = zip((matrix, diagonal, scale.log()), derivatives[:3], strict=True)
-            return self._gradient(torch.stack([(a * b).sum() for a, b in parts]).sum(), theta)
+        def product(M: Tensor, D: Tensor, is_root: bool, a: Tensor) -> Tensor:
+            return M @ (a @ M if is_root else a) + D * a
 
         @torch.no_grad()
-        def tangents(a: Tensor, by_diagonal: Tensor) -> Tensor:
-            def product(M: Tensor, D: Tensor, is_root: bool) -> Tensor:
-                return M @ (a @ M if is_root else a) + D * a
-
+        def tangents(pull: Pull) -> Tensor:
             # These only shape the steps, so differences will do. The worse the conditioning,
             # the longer they must be to stand out from rounding.
-            rounding = torch.finfo(a.dtype).eps * float((by_diagonal * scale).abs().max())
+            rounding = torch.finfo(scale.dtype).eps * float((pull.diagonal * scale).abs().max())
             h = min(max(20 * rounding, 1e-5), 0.05)
-            moved = [product(*self._evaluate(row)) for row in theta + h * np.eye(len(theta))]
-            columns = torch.stack([product(matrix, diagonal, low_rank), *moved], dim=1)
+            here = product(matrix, diagonal, low_rank, pull.a)
+            moved = [product(*self._evaluate(x), pull.a) for x in theta + h * np.eye(len(theta))]
+            columns = torch.stack([here, *moved], dim=1)
             return (columns[:, 1:] - columns[:, :1]) / h
 
-        parts = matrix.detach(), diagonal.detach(), scale.detach()
-        return Gram(*parts, low_rank, pullback, tangents if len(theta) <= _MAX_TANGENTS else None)
+        def differentiate(pull: Pull) -> Slopes:
+            total = (matrix * pull.matrix).sum() + (diagonal * pull.diagonal).sum()
+            gradient = self._gradient(total + (scale.log() * pull.log_scale).sum(), theta)
+            return Slopes(gradient, tangents(pull) if len(theta) <= _MAX_TANGENTS else None)
+
+        return Gram(matrix.detach(), scale.detach(), differentiate, diagonal.detach(), low_rank)
 
     def row_scales(self, theta: np.ndarray) -> Tensor:
         """The typical prior variance of each of a run's rows."""
         return self.gram(theta).scale.view(len(self.U), -1)[0]
 
-    def prior(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Minus the log prior, its gradient, and a positive stand-in for its Hessian's diagonal.
-
-        It is ours for the lengthscales, unless the kernel carries priors of its own.
-        """
+    def prior(self, theta: np.ndarray) -> LogPrior:
+        """It is ours for the lengthscales, unless the kernel carries priors of its own."""
         if not self.has_priors:
             return length_prior(self.is_length * (theta - self.centre - 0.5))
         self.write(self.U.new_tensor(theta))
@@ -153,7 +156,7 @@ class Family:
             prior.log_prob(closure(module)).sum()
             for _, module, prior, closure, _ in self.kernel.named_priors()
         )
-        return float(total.detach()), self._gradient(total, theta), np.zeros(len(theta))
+        return LogPrior(float(total.detach()), self._gradient(total, theta), np.zeros(len(theta)))
 
     def _evaluate(self, theta: np.ndarray) -> tuple[Tensor, Tensor, bool]:
         self.write(self.U.new_tensor(theta))
@@ -182,11 +185,27 @@ class Family:
         return logs.expand_as(raw)
 
 
-def length_prior(z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+def length_prior(z: np.ndarray, scale: float = _LENGTH_SPREAD) -> LogPrior:
     """Student's t with 3 degrees of freedom on log lengthscales. Its tails allow inert inputs."""
-    spread = 3 * _LENGTH_SPREAD**2
+    spread = 3 * scale**2
     curvature = 4 / (spread + z * z)
-    return 2 * float(np.log1p(z * z / spread).sum()), z * curvature, curvature
+    return LogPrior(2 * float(np.log1p(z * z / spread).sum()), z * curvature, curvature)
+
+
+def split_scale(kernel: Kernel) -> tuple[Kernel, float | None]:
+    """Split off the scale that a fit may profile out. One that the user has a say in stays."""
+    if isinstance(kernel, GradientKernel):
+        kernel = kernel.base_kernel
+    if not isinstance(kernel, ScaleKernel):
+        return kernel, 1.0
+    plain = (
+        has_formula_of(kernel, ScaleKernel)
+        and kernel.raw_outputscale.requires_grad
+        and isinstance(kernel.raw_outputscale_constraint, Positive)
+        and not hasattr(kernel, "outputscale_prior")
+        and (kernel.active_dims is None or kernel.base_kernel.active_dims is not None)
+    )
+    return (kernel.base_kernel, kernel.outputscale.item()) if plain else (kernel, None)
 
 
 def kernel_matrix(kernel: Kernel, U: Tensor) -> LinearOperator:

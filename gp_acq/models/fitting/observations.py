@@ -1,17 +1,27 @@
 """The data of a fit: checked, split by output, and scaled."""
 
 import copy
+import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from botorch.models.transforms import Standardize
+from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
 from gp_acq._checks import as_results, as_tensor, check_choice, working_dtype
+from gp_acq._linalg import nearest
 from gp_acq._random import generator
+from gp_acq._torch import constant
 from gp_acq.domains import Domain
+from gp_acq.models.fitting.frame import Frame
 from gp_acq.models.fitting.replicates import Replicates, sites
+
+_PROBES = 256
+_CLUMPS = 8
+_TIED = 1e-12  # Standardized results that differ by less are equal.
 
 
 class Output(NamedTuple):
@@ -22,6 +32,7 @@ class Output(NamedTuple):
     dY: Tensor | None  # n x d
     noise: Tensor | None  # None if it is learned, a scalar, or n variances
     varying: bool = False  # Whether a learned noise may depend on X
+    clips: bool = True  # Whether equal results may be read as a floor or a cap
 
     def at(self, runs: Tensor) -> "Output":
         """Those of the runs that a mask picks."""
@@ -38,25 +49,30 @@ class Output(NamedTuple):
 def split_outputs(X: Tensor, Y: Any, dY: Any, noise: Any) -> list[Output]:
     """Check `fit_model`'s data against the `n x d` inputs, and give each output its own."""
     Y, dY = as_results(X, Y, dY)
-    n, m = Y.shape
+    m = Y.shape[1]
     gradients = [None] * m if dY is None else dY.unbind(1)
-    noises: Any = [None] * m
-    if varying := isinstance(noise, str):
+    varying = isinstance(noise, str)
+    if varying:
         check_choice(noise, "noise, if it is no number,", ("varying",))
         if dY is not None:
             raise ValueError("noise='varying' cannot be learned with gradients. Leave out one.")
-    elif noise is not None:
-        noise = as_tensor(noise, "noise", like=X).detach()
-        if noise.shape not in ((), (1,), (n,), (n, 1), (n, m), (1, m)):
-            raise ValueError(
-                f"noise must be None, a number, or have shape ({n},), ({n}, {m}) or (1, {m}), "
-                f"but has shape {tuple(noise.shape)}."
-            )
-        if (noise < 0).any():
-            raise ValueError("noise is a variance, and must not be negative.")
-        rows = noise.reshape(len(noise) if noise.ndim else 1, -1).expand(-1, m)
-        noises = (rows if noise.ndim and len(rows) == n else rows[0]).unbind(-1)
+    noises = [None] * m if varying or noise is None else _known_noises(noise, X, m)
     return [Output(X, Y[:, j : j + 1], gradients[j], noises[j], varying) for j in range(m)]
+
+
+def _known_noises(given: Any, X: Tensor, m: int) -> tuple[Tensor, ...]:
+    """For each output, one variance or one for each run."""
+    n, noise = len(X), as_tensor(given, "noise", like=X).detach()
+    if noise.shape not in ((), (1,), (n,), (n, 1), (n, m), (1, m)):
+        raise ValueError(
+            f"noise must be None, a number, or have shape ({n},), ({n}, {m}) or (1, {m}), "
+            f"but has shape {tuple(noise.shape)}."
+        )
+    if (noise < 0).any():
+        raise ValueError("noise is a variance, and must not be negative.")
+    rows = noise.reshape(len(noise) if noise.ndim else 1, -1).expand(-1, m)
+    by_run = noise.ndim > 0 and len(rows) == n
+    return (rows if by_run else rows[0]).unbind(-1)
 
 
 class Observations:
@@ -64,10 +80,10 @@ class Observations:
 
     Attributes:
         U: The scaled inputs of the distinct sites.
-        box: The `2 x d` bounds of the domain, in the same units.
-        range: The least and the largest standardized value.
         extent: Their `d` ranges.
-        labelled: For each column of `U`, whether it stands for a category.
+        offset: The results' mean, and `std` their standard deviation, in the user's units.
+        ends: The least and the largest result, in those units.
+        rounding: By how much standardized results may differ, and be equal.
         y: The standardized rows. A site's are the means of its runs.
         trend: What a constant mean of 1 contributes to each row.
         noise: The known noise variance of each row, or 0.
@@ -75,32 +91,32 @@ class Observations:
         source: For each of the output's runs, the row of `U` that stands for it.
         first: For each row of `U`, one of its runs.
         pooled: Whether some sites have several noisy runs.
+        repeats_exactly: Whether a repeat has shown that a noise which is to be learned is 0.
         replicates: Those runs, if their noise is to be learned.
         shape: Each site's learned noise, relative to the nugget.
     """
 
     def __init__(self, output: Output, domain: Domain, scale_inputs: bool = True) -> None:
-        X, Y, dY, noise, _ = self.output = output
-        self.normalize: Any = domain.input_transform(X) if scale_inputs else None
-        if dY is not None and scale_inputs:  # The chain rule is known for a plain scaling alone.
-            if domain.categories:
-                raise ValueError("A category has no gradient. Leave out dY.")
-            self.normalize = Domain.input_transform(domain, X)
-        scaled = self.normalize or torch.clone
+        self.output, self.domain = output, domain
+        X, Y, dY, noise = output.X, output.Y, output.dY, output.noise
+        self.normalize = _input_transform(output, domain) if scale_inputs else None
         self.standardize = Standardize(1, min_stdv=_rounding(Y))
         rows = self.standardize(Y)[0]
-        self.std = float(self.standardize.stdvs)
+        self.offset, self.std = float(self.standardize.means), float(self.standardize.stdvs)
+        self.ends = float(Y.min()), float(Y.max())
+        self.rounding = _TIED + 2 * _rounding(Y) / self.std
         if dY is not None:
-            widths = self.normalize.coefficient if scale_inputs else 1
+            widths = getattr(self.normalize, "coefficient", 1)
             rows = torch.cat([rows, dY * widths / self.std], 1)
         variances = rows.new_zeros(rows.shape, dtype=working_dtype(X.device))
         if noise is not None:
             variances[:, 0] = noise.to(variances) / self.std**2
 
         known = None if noise is None else variances[:, 0]
-        kept, self.source, self.pooled = sites(X, rows, known)
-        self.first, self.U = kept, scaled(X[kept]).to(variances)
-        self.y, self.noise = rows[kept].flatten().to(variances), variances[kept].flatten()
+        self.first, self.source, self.pooled = sites(X, rows, known)
+        self.y = rows[self.first].flatten().to(variances)
+        self.noise = variances[self.first].flatten()
+        self.U = self.scaled(X[self.first])
         self.replicates: Replicates | None = None
         self.shape: Tensor | None = None
         if self.pooled:
@@ -108,29 +124,44 @@ class Observations:
         self.has_known_noise = bool(self.noise.any())
         extent = self.U.amax(0) - self.U.amin(0)
         self.extent = extent.clamp_min(0.1) if scale_inputs else extent.where(extent > 0, 1.0)
+        self.frame = self._frame()
+        self.repeats_exactly = noise is None and dY is None and self._repeats_exactly()
 
-        self.labelled = [j in domain.categories or j >= domain.dim for j in range(len(extent))]
-        lower, upper = scaled(domain.bounds.to(X)).to(variances).sort(0).values
-        self.box = torch.stack([lower, upper.where(upper > lower, lower + 1)])
-        self.range = float(rows[:, 0].min()), float(rows[:, 0].max())
-
-        kinds = torch.eye(rows.shape[1], dtype=self.y.dtype, device=X.device).repeat(1, len(kept))
+        # For each kind of row, the value or one input's derivative, which rows are of that kind.
+        kinds = torch.eye(rows.shape[1], dtype=self.y.dtype, device=X.device).repeat(1, len(self.U))
         self.trend = kinds[0]
         # The gradients' noise is learned too, unless the values are known to be exact.
-        self.learns = [noise is None, *[noise is None or bool(noise.any())] * (len(kinds) - 1)]
+        learns_gradients = noise is None or bool(noise.any())
+        self.learns = [noise is None, *[learns_gradients] * (len(kinds) - 1)]
         self.learned = kinds[self.learns]
 
+    def scaled(self, X: Tensor) -> Tensor:
+        """Points in the user's units, as the kernel sees them."""
+        X = X.to(self.output.X, copy=True)
+        return (X if self.normalize is None else self.normalize(X)).to(self.y)
+
+    def standardized(self, result: float) -> float:
+        """A result in the user's units, on the scale of `y`."""
+        return (result - self.offset) / self.std
+
+    @cached_property
+    @constant()
+    def probes(self) -> tuple[Tensor, Tensor]:
+        """Scaled points, and weights for a mean over the domain."""
+        points, weights = self.domain.quadrature(_PROBES, seed=0)
+        return self.scaled(points), weights.to(self.y)
+
     @property
-    def may_warp(self) -> bool:
-        """Whether the output may be warped. That would change a noise that is in its own units."""
-        return not (self.has_known_noise or self.output.varying)
+    def counts(self) -> Tensor:
+        """How many runs each row stands for, where their noise is learned."""
+        return torch.ones_like(self.y) if self.replicates is None else self.replicates.counts
 
     @property
     def weights(self) -> Tensor | None:
         """Each row's learned noise, relative to the nugget, unless all are 1."""
         if self.replicates is None:
             return self.shape
-        return (1 if self.shape is None else self.shape) / self.replicates.counts
+        return (1 if self.shape is None else self.shape) / self.counts
 
     def scatter(self, y: Tensor) -> Tensor:
         """The sum of squares within the sites for `... x N` results, each over its site's shape."""
@@ -143,12 +174,33 @@ class Observations:
         part.shape = None if shape is None else shape(self.U)
         return part
 
+    def noiseless(self) -> "Observations":
+        """The same, with no noise to learn."""
+        part = copy.copy(self)
+        part.learns, part.learned = [False] * len(self.learns), self.learned[:0]
+        return part
+
     def thinned(self, count: int) -> "Observations":
         """A fixed, random `count` of the runs, or all if there are no more."""
         if count >= len(self.U):
             return self
         order = torch.randperm(len(self.U), generator=generator(0), device="cpu")
         return self.subset(order[:count])
+
+    def sample(self, count: int) -> "Observations":
+        """A fixed `count` of the sites, to learn hyperparameters for all of them.
+
+        Half are random. The rest lie in a few clumps, where they are as dense as all the sites are,
+        and so show the fine detail and the noise that a model of all will meet.
+        """
+        if count >= len(self.U):
+            return self
+        order = torch.randperm(len(self.U), generator=generator(0), device="cpu")
+        spread, rest = order[: count // 2], order[count // 2 :]
+        unit = self.U / self.extent
+        gaps = nearest(unit[rest], unit[spread[:_CLUMPS]])[0]
+        clumped = rest[gaps.argsort()[: count - len(spread)].cpu()]
+        return self.subset(torch.cat([spread, clumped]))
 
     def subset(self, runs: Tensor) -> "Observations":
         """Some rows of `U`, on the same scales. It serves for fitting."""
@@ -163,12 +215,37 @@ class Observations:
     def floor(self, low_rank: bool) -> float:
         """The smallest safe nugget, relative to the prior variance.
 
-        Rounding the entries of a kernel matrix moves its eigenvalues by up to n ε.
+        Rounding the entries of a kernel matrix moves its eigenvalues by up to n ε. A subset keeps
+        the n of the whole, so that what is fitted to it suits the model of all the runs.
         """
-        n, eps = len(self.y), torch.finfo(self.output.X.dtype).eps
+        n, eps = len(self.first) * len(self.learns), torch.finfo(self.output.X.dtype).eps
         if low_rank:  # These predict by normal equations, in float64.
             return max(1e-12 * n, 400 * eps)
         return 4 * eps * max(n, 100)
+
+    def _repeats_exactly(self) -> bool:
+        """Results that are rounded, or lie on a plateau, can agree in spite of noise."""
+        if self.pooled or len(self.U) == len(self.source):
+            return False
+        inside = (self.y > self.y.min()) & (self.y < self.y.max())
+        repeated = self.source.bincount() > 1
+        return (
+            bool((repeated & inside).any()) and len(self.y[inside].cpu().unique()) == inside.sum()
+        )
+
+    def _frame(self) -> Frame:
+        domain = self.domain
+        lower, upper = self.scaled(domain.bounds).sort(0).values
+        box = torch.stack([lower, upper.where(upper > lower, lower + 1)])
+        # The columns beyond the inputs' own are those of further labels.
+        labelled = tuple(j in domain.categories or j >= domain.dim for j in range(len(lower)))
+        spread_out = domain.label_columns() if len(lower) > domain.dim else {}
+        numbered = {
+            tuple(columns): domain.categories[j]
+            for j, columns in spread_out.items()
+            if all(map(_is_number, domain.categories[j]))
+        }
+        return Frame(box, self.extent.log().cpu().numpy(), labelled, numbered)
 
     def _pool(self, y: Tensor, known: Tensor | None) -> None:
         precisions = torch.ones_like(y) if known is None else known.where(known > 0, 1.0) ** -1
@@ -179,6 +256,18 @@ class Observations:
             self.replicates = runs
         else:
             self.noise = (self.noise > 0) / totals
+
+
+def _input_transform(output: Output, domain: Domain) -> InputTransform:
+    if output.dY is None:
+        return domain.input_transform(output.X)
+    if domain.categories:
+        raise ValueError("A category has no gradient. Leave out dY.")
+    return Domain.input_transform(domain, output.X)  # The chain rule is known for this one alone.
+
+
+def _is_number(label: object) -> bool:
+    return isinstance(label, int | float) and not isinstance(label, bool) and math.isfinite(label)
 
 
 def _rounding(Y: Tensor) -> float:

@@ -1,16 +1,16 @@
 """The default kernels, with their derivatives written out."""
 
 import numpy as np
-import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 
 from gp_acq.kernels.profiles import matern_profile
 from gp_acq.models.fitting.coordinates import is_positive
-from gp_acq.models.fitting.family import Family, Gram
+from gp_acq.models.fitting.family import KernelFamily
+from gp_acq.models.fitting.gram import Gram, stationary_gram
 
 
-class StationaryFamily(Family):
+class StationaryFamily(KernelFamily):
     """A plain RBF or Matérn kernel. Without autograd it is several times faster."""
 
     low_rank = False
@@ -21,7 +21,6 @@ class StationaryFamily(Family):
         profile = matern_profile(kernel)
         assert profile
         self.profile = profile
-        self.centred, self.ones = U - U.mean(0), U.new_ones(len(U))
 
     @staticmethod
     def covers(kernel: Kernel) -> bool:
@@ -36,32 +35,14 @@ class StationaryFamily(Family):
 
     def row_scales(self, theta: np.ndarray) -> Tensor:
         """The prior variance, which is 1."""
-        return self.ones[:1]
+        return self.U.new_ones(1)
 
     def gram(self, theta: np.ndarray) -> Gram:
         """The kernel matrix at θ, the log lengthscales."""
-        Z = self.centred * self.U.new_tensor(self.profile.rate * np.exp(-theta))
-        squares = Z.square()
-        norms = squares.sum(1)
-        r2 = torch.addmm(norms, Z, Z.T, alpha=-2).add_(norms[:, None]).fill_diagonal_(0)
-        R, slope = self.profile.evaluate_(r2.clamp_(0, self.profile.far))
-
-        def pullback(W: Tensor, *_: Tensor) -> np.ndarray:
-            M = W.mul_(slope).fill_diagonal_(0)
-            terms = 2 * (M.sum(1) @ squares - (Z * (M @ Z)).sum(0)).cpu().numpy()
-            return terms if len(theta) > 1 else terms.sum(keepdims=True)
-
-        def tangents(a: Tensor, _: Tensor) -> Tensor:
-            # Σ_j slope_ij (z_ik − z_jk)² a_j, with the square expanded.
-            a, d = a[:, None], Z.shape[1]
-            sums = slope @ (torch.cat([self.ones[:, None], Z, squares], 1) * a)
-            plain, first, second = sums.split_with_sizes([1, d, d], 1)
-            terms = second.addcmul_(squares, plain).addcmul_(Z, first, value=-2)
-            return terms if len(theta) > 1 else terms.sum(1, keepdim=True)
-
-        return Gram(R, 0.0, self.ones, False, pullback, tangents)
+        return stationary_gram(self.U, theta, self.profile)
 
 
-def make_family(kernel: Kernel, U: Tensor, extent: Tensor) -> Family:
+def make_family(kernel: Kernel, U: Tensor, extent: Tensor) -> KernelFamily:
     """The fastest family for `kernel`."""
-    return (StationaryFamily if StationaryFamily.covers(kernel) else Family)(kernel, U, extent)
+    family = StationaryFamily if StationaryFamily.covers(kernel) else KernelFamily
+    return family(kernel, U, extent)

@@ -1,130 +1,141 @@
-"""A kernel's learned structure as plain values, and the GPyTorch kernel that has them."""
+"""A function's learned structure: its parts, and the one place where they are composed."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self, TypeVar
 
 import numpy as np
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
-from torch import Tensor
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 
-from gp_acq.kernels.interaction import InteractionKernel
-from gp_acq.kernels.mapped import (
-    FrontKernel,
-    RotatedKernel,
-    WarpedKernel,
-)
-from gp_acq.kernels.profiles import MaternProfile, matern_profile
+from gp_acq._files import Record
+from gp_acq._random import sobol
+from gp_acq.kernels.composition import evaluate
+from gp_acq.models.fitting.frame import Frame, default_kernel
+from gp_acq.models.fitting.observations import Observations
+from gp_acq.models.parts import KINDS, Lengths
+from gp_acq.models.parts.base import KernelPart, Map, Part
+
+P = TypeVar("P", bound=Part)
 
 
-class Structure(NamedTuple):
-    """A smoothness ν, and the values of `"lengths"` and of the parts that are in use.
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A smoothness ν, and parts in the order of `KINDS`.
 
-    The parts are `"output"`, `"inputs"`, `"interactions"`, `"rotation"`, `"front"` and `"shared"`.
-    Lengths are logarithms, shares are logits, and a rotation is its whole matrix R. A front is a
-    direction and d curvatures about the centre, an offset, and the logarithm of its slope. What is
-    shared is a second, stationary term: its d lengths, and the logit of its share of the variance.
+    Without `Lengths` it has no kernel, and goes with one of the user's own.
     """
 
-    nu: float
-    values: dict[str, np.ndarray]
+    nu: float = math.inf
+    parts: tuple[Part, ...] = ()
 
-    def with_part(self, part: str, d: int, value: float | None = None) -> "Structure":
-        """With one more part for d inputs, which by default changes the kernel little."""
-        size = len(self.values["lengths"])
-        shape = {"output": 1, "inputs": d, "interactions": size, "rotation": (size, size)}[part]
-        value = float(part == "interactions") if value is None else value
-        return Structure(self.nu, self.values | {part: np.full(shape, value)})  # type: ignore[call-overload]
+    @classmethod
+    def ordered(cls, nu: float, parts: Iterable[Part]) -> Self:
+        """From parts in any order."""
+        return cls(nu, tuple(sorted(parts, key=lambda part: KINDS.index(type(part)))))
 
-    def with_front(self, front: np.ndarray) -> "Structure":
-        """With a front, which the other parts see as one more input."""
-        lengths = np.append(self.values["lengths"] + 0.5, 0)
-        values = self.values | {"front": front, "lengths": lengths}
-        for part in values.keys() & {"interactions", "rotation"}:
-            values[part] = np.pad(values[part], (0, 1))
-        return Structure(self.nu, values)
+    @classmethod
+    def stationary(cls, nu: float, log_lengths: np.ndarray) -> Self:
+        """A plain RBF or Matérn kernel."""
+        return cls(nu, (Lengths(log_lengths),))
 
-    def without(self, part: str) -> "Structure":
-        """With one part less, other than a front."""
-        return Structure(self.nu, {name: v for name, v in self.values.items() if name != part})
+    def all(self, kind: type[P]) -> list[P]:
+        """Its parts of one kind."""
+        return [part for part in self.parts if isinstance(part, kind)]
 
-    def kernel(self, box: Tensor) -> Kernel:
-        """The GPyTorch kernel, for inputs in the `2 x d` box."""
-        values = {name: box.new_tensor(value) for name, value in self.values.items()}
-        size, d = len(values["lengths"]), box.shape[1]
-        if "interactions" in values:
-            kernel: Kernel = InteractionKernel(self.nu, ard_num_dims=size).to(box)
-            kernel.raw_share.data[0] = values["interactions"]
-        else:
-            kernel = default_kernel(self.nu, size).to(box)
-        kernel.lengthscale = values["lengths"].exp()
-        if "rotation" in values:
-            kernel = RotatedKernel(kernel).to(box)
-            kernel.mixing.data[:] = values["rotation"]
-        if "inputs" in values:
-            bounds = torch.cat([box, box.new_tensor([[0], [1]])], 1)[:, :size]
-            kernel = WarpedKernel(kernel, bounds=bounds, ard_num_dims=size).to(box)
-            kernel.strength.data[0, :d] = values["inputs"]
-        if "front" in values:
-            kernel = FrontKernel(kernel, ard_num_dims=d).to(box)
-            kernel.surface.data[0] = front_surface(values["front"], box)
-        if "shared" in values:
-            second = Structure(self.nu, {"lengths": self.values["shared"][:-1]}).kernel(box)
-            terms = [ScaleKernel(term).to(box) for term in (kernel, second)]
-            for term, sign in zip(terms, (-1, 1), strict=True):
-                term.outputscale = (sign * values["shared"][-1]).sigmoid()
-            kernel = AdditiveKernel(*terms)
+    def find(self, kind: type[P]) -> P | None:
+        """The first of them."""
+        return next(iter(self.all(kind)), None)
+
+    def split(self, kind: type[Part]) -> tuple["Structure", "Structure"]:
+        """The parts that would come before a new one of this kind, and those after it."""
+        count = sum(KINDS.index(type(part)) <= KINDS.index(kind) for part in self.parts)
+        return Structure(self.nu, self.parts[:count]), Structure(self.nu, self.parts[count:])
+
+    def frames(self, frame: Frame) -> list[Frame]:
+        """The columns that each part sees, and then those that the last one leaves."""
+        frames = [frame._replace(nu=self.nu)]
+        for part in self.parts:
+            frames.append(part.after(frames[-1]))
+        return frames
+
+    def placed(self, frame: Frame) -> list[tuple[Part, Frame]]:
+        """Each part, with the columns that it sees."""
+        return list(zip(self.parts, self.frames(frame), strict=False))
+
+    def with_part(self, part: Part, frame: Frame) -> "Structure":
+        """With one more part. Those after it make room for any column that it adds."""
+        before, after = self.split(type(part))
+        seen, later = before.frames(frame)[-1], after.parts
+        if isinstance(part, Map) and part.after(seen).width > seen.width:
+            later = tuple(each.widened(seen.width, part.relief) for each in later)
+        return Structure(self.nu, (*before.parts, part, *later))
+
+    def without(self, part: Part) -> "Structure":
+        """Less one part that leaves the columns as they are."""
+        return Structure(self.nu, tuple(each for each in self.parts if each is not part))
+
+    def with_nu(self, nu: float) -> "Structure":
+        """With another smoothness."""
+        return Structure(nu, self.parts)
+
+    def renewed(self, data: Observations) -> "Structure":
+        """As a start for a fit to these runs, which may move or rule out some parts."""
+        parts = (part.renewed(data) for part in self.parts)
+        return Structure(self.nu, tuple(part for part in parts if part is not None))
+
+    def view(self, data: Observations) -> Observations:
+        """The runs as its likelihood sees them: without those that a plateau hides, for one."""
+        for part in self.parts:
+            data = part.view(data)
+        return data
+
+    def kernel(self, frame: Frame) -> Kernel:
+        """The GPyTorch kernel."""
+        kernel = default_kernel(self.nu, self.frames(frame)[-1].width).to(frame.box)
+        for part, seen in reversed(self.placed(frame)):
+            if isinstance(part, KernelPart):
+                kernel = part.wrap(kernel, seen)
         return kernel
 
-    @staticmethod
-    def of(kernel: Any, box: Tensor) -> "Structure | None":
-        """The structure that gave `kernel`, or `None` if it has another form."""
-        values, d, shared = {}, box.shape[1], None
-        if type(kernel) is AdditiveKernel and list(map(type, kernel.kernels)) == [ScaleKernel] * 2:
-            first, second = kernel.kernels
-            shared = Structure.of(second.base_kernel, box)
-            scales = first.outputscale, second.outputscale
-            if shared is None or len(shared.values) > 1 or abs(sum(scales).item() - 1) > 1e-5:
-                return None
-            odds = (scales[1] / scales[0]).log().to(box)
-            values["shared"] = torch.cat([box.new_tensor(shared.values["lengths"]), odds[None]])
-            kernel = first.base_kernel
-        if type(kernel) is FrontKernel:
-            values["front"], kernel = _front(kernel.surface[0].to(box), box), kernel.base_kernel
-        if type(kernel) is WarpedKernel:
-            values["inputs"], kernel = kernel.strength[0, :d], kernel.base_kernel
-        if type(kernel) is RotatedKernel:
-            values["rotation"], kernel = kernel.mixing, kernel.base_kernel
-        if type(kernel) not in (InteractionKernel, RBFKernel, MaternKernel):
+    @classmethod
+    @torch.no_grad()
+    def of(cls, kernel: Kernel, frame: Frame) -> Self | None:
+        """The structure that gives `kernel`, or `None` if none does."""
+        parts, inner, seen = list[Part](), kernel, frame
+        for kind in KINDS:
+            for _ in range(kind.most):
+                found = kind.unwrap(inner, seen) if issubclass(kind, KernelPart) else None
+                if found is not None:
+                    part, inner = found
+                    parts.append(part)
+                    seen = part.after(seen)
+        if type(inner) not in (RBFKernel, MaternKernel):
             return None
-        if (profile := matern_profile(kernel)) is None:
-            values["interactions"], profile = kernel.raw_share[0], MaternProfile(kernel.nu)
-        values["lengths"] = kernel.lengthscale.log().flatten()
-        if len(values["lengths"]) != d + ("front" in values) or kernel.active_dims is not None:
-            return None
-        if shared is not None and shared.nu != profile.nu:
-            return None
-        arrays = {name: value.detach().cpu().double().numpy() for name, value in values.items()}
-        return Structure(profile.nu, arrays)
+        structure = cls(getattr(inner, "nu", math.inf), tuple(parts))
+        return structure if structure.suits(frame) and structure._gives(kernel, frame) else None
 
+    def suits(self, frame: Frame) -> bool:
+        """Whether each part has as many values as these columns call for."""
+        placed = self.placed(frame)
+        return all(len(part.values) == len(part.prior(seen).centre) for part, seen in placed)
 
-def default_kernel(nu: float, d: int) -> Kernel:
-    """RBF for an infinite ν and otherwise Matérn, with a lengthscale for each of d inputs."""
-    return RBFKernel(ard_num_dims=d) if nu == math.inf else MaternKernel(nu, ard_num_dims=d)
+    def stored(self) -> Record:
+        """As JSON data."""
+        nu = None if self.nu == math.inf else self.nu
+        return {"nu": nu, "parts": [part.stored() for part in self.parts]}
 
+    @classmethod
+    def restored(cls, stored: Record) -> Self:
+        """From what `stored` gave."""
+        kinds = {kind.name: kind for kind in KINDS}
+        parts = (kinds[part["part"]].restored(part) for part in stored["parts"])
+        return cls.ordered(stored["nu"] or math.inf, parts)
 
-def front_surface(front: Tensor, box: Tensor) -> Tensor:
-    """A `FrontKernel`'s coefficients, which are about the origin."""
-    linear, square, offset = (front[..., :-1] * front[..., -1:].exp()).split(box.shape[1], -1)
-    centre = box.mean(0)
-    offset = offset + (centre * (linear - square * centre)).sum(-1, keepdim=True)
-    return torch.cat([linear - 2 * square * centre, square, offset], -1)
-
-
-def _front(surface: Tensor, box: Tensor) -> Tensor:
-    """The inverse of `front_surface`."""
-    (linear, square, offset), centre = surface.split(box.shape[1]), box.mean(0)
-    offset = offset - centre @ (linear + square * centre)
-    linear = linear + 2 * square * centre
-    slope = torch.cat([linear, square]).norm().clamp_min(1e-9)
-    return torch.cat([linear / slope, square / slope, offset / slope, slope.log()[None]])
+    def _gives(self, kernel: Kernel, frame: Frame) -> bool:
+        """A kernel can be made of the right classes, and yet have settings that no part has."""
+        U = frame.box[0].lerp(frame.box[1], sobol(4, frame.width, 0, frame.box))
+        points = U.to(next(kernel.parameters()))
+        theirs, ours = evaluate(kernel, points, points), evaluate(self.kernel(frame), U, U)
+        return bool((theirs.to(U) - ours).abs().max() < 1e-3)

@@ -1,192 +1,176 @@
-"""Kernels with learned structure, with their derivatives written out.
+"""The kernels of one structure as a function of θ, with their derivatives written out.
 
-Every part but the interactions only moves the points. So the kernel is differentiated in the
-points' coordinates z, and z in the parameters, which is cheap to do by differences.
+Most parts only move the points. So the kernel is differentiated in the points' coordinates z, and
+z in the values, which is cheap to do by differences.
 """
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor
 
-from gp_acq._linalg import BLOCK
-from gp_acq.kernels.interaction import SHARE_SPREAD, interactions
-from gp_acq.kernels.mapped import (
-    ROTATION_SPREAD,
-    WARP_SPREAD,
-    bend,
-    bend_slope,
-    warp,
-    with_side,
-)
+from gp_acq.kernels.interaction import interactions
 from gp_acq.kernels.profiles import MaternProfile
-from gp_acq.models.fitting.family import (
-    LONGEST,
-    SHORTEST,
-    Family,
-    Gram,
-    WarpedResults,
-    length_prior,
-)
+from gp_acq.models.fitting.family import LONGEST, SHORTEST, Family, LogPrior, length_prior
+from gp_acq.models.fitting.frame import Frame
+from gp_acq.models.fitting.gram import Gram, Pull, Slopes
 from gp_acq.models.fitting.observations import Observations
-from gp_acq.models.fitting.structure import Structure, front_surface
-from gp_acq.models.output_warp import BEND_SPREAD
+from gp_acq.models.fitting.structure import Structure
+from gp_acq.models.parts import Interactions, Warp
+from gp_acq.models.parts.base import Map, Part, Prior
+from gp_acq.models.parts.term import Term
 
-_SHARPNESS = 3.0  # The prior mean of the logarithm of a front's slope.
+P = TypeVar("P", bound=Part)
+
 _STEP = 1e-6  # Of those differences.
+_BLOCK = 2**17  # Entries in the derivatives of a block of columns, which must stay in the cache.
+
+
+class _Slot(NamedTuple, Generic[P]):
+    """A part, the columns that it sees, and where its values are in θ."""
+
+    part: P
+    frame: Frame
+    where: slice
 
 
 class StructuredFamily(Family):
-    """The kernels with the parts of one `Structure`. θ holds its values, the output's last."""
+    """θ holds the values of the parts in their order, so any warp's strength is the last."""
 
     low_rank = needs_autograd = False
 
     def __init__(self, structure: Structure, data: Observations) -> None:
-        self.nu, self.profile = structure.nu, MaternProfile(structure.nu)
-        self.data, self.U = data, data.U
-        size, d = len(structure.values["lengths"]), data.U.shape[1]
-        extent = np.append(data.extent.log().cpu().numpy(), 0.0)[:size]
-        off_diagonal = 1 - np.eye(size).ravel()
-        # The means, the standard deviations, and how far from the means a value may go.
-        priors: dict[str, Any] = {
-            "lengths": (extent, 2.5, math.inf),
-            "inputs": (np.zeros(d), WARP_SPREAD, 8.0),
-            "rotation": (np.zeros(size * size), ROTATION_SPREAD, 20.0 * off_diagonal),
-            "front": (np.append(np.zeros(2 * d + 1), _SHARPNESS), [1.0] * (2 * d + 1) + [1.5], 5.0),
-            "interactions": (np.zeros(size), SHARE_SPREAD, 12.0),
-            "shared": (np.append(extent[:d], 0), 2.5, np.append([math.inf] * d, 12.0)),
-            "output": (np.zeros(1), BEND_SPREAD, 12.0),
-        }
-        priors = {name: prior for name, prior in priors.items() if name in structure.values}
-        table = [np.broadcast_arrays(*prior) for prior in priors.values()]
-        self.centre, self.spread, reach = map(np.concatenate, zip(*table, strict=True))
-        ends = np.cumsum([0, *(len(row[0]) for row in table)])
-        self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(priors)}
+        self.nu, self.profile, self.data = structure.nu, MaternProfile(structure.nu), data
+        self.slots, start = list[_Slot[Part]](), 0
+        for part, frame in structure.placed(data.frame):
+            self.slots.append(_Slot(part, frame, slice(start, start + len(part.values))))
+            start += len(part.values)
+        self.initial = np.concatenate([part.values for part in structure.parts])
+        priors = [slot.part.prior(slot.frame) for slot in self.slots]
+        self.centre, self.spread, reach = Prior.joined(priors)
         self.is_length = np.isinf(reach)
         self.lower = self.centre + np.where(self.is_length, math.log(SHORTEST), -reach)
         self.upper = self.centre + np.where(self.is_length, math.log(LONGEST), reach)
-        self.initial = np.concatenate([structure.values[name].ravel() for name in priors])
-        movers = priors.keys() - {"interactions", "shared", "output"}  # They come first in θ.
-        self.moving = sum(structure.values[name].size for name in movers)
-        if "shared" in priors:
-            lengths = structure.values["shared"][:-1]
-            self.second = StructuredFamily(Structure(self.nu, {"lengths": lengths}), data)
+
+        self.U, self.maps = data.U, list[_Slot[Map]]()
+        for slot in self._slots(Map):
+            if len(slot.part.values):
+                self.maps.append(slot)
+            else:  # It comes first, and is the same for every θ.
+                self.U = slot.part.move(self.U, self.U.new_zeros(0), slot.frame)
+        self.moving = slice(self.maps[0].where.start, self.maps[-1].where.stop)
+        self.shares = next((slot.where for slot in self._slots(Interactions)), None)
+        self.terms, self.warps = self._slots(Term), self._slots(Warp)
         self.ones = self.U.new_ones(len(self.U))
 
     def structure(self, theta: np.ndarray) -> Structure:
-        """The values at θ."""
-        values = {name: theta[where].copy() for name, where in self.slices.items()}
-        if "rotation" in values:
-            values["rotation"] = values["rotation"].reshape(len(values["lengths"]), -1)
-        return Structure(self.nu, values)
+        """The parts at θ."""
+        parts = (slot.part.at(theta[slot.where].copy()) for slot in self.slots)
+        return Structure(self.nu, tuple(parts))
 
-    def write(self, theta: Tensor) -> list[Tensor]:
-        self.kernel = self.structure(theta.cpu().numpy()).kernel(self.data.box)
-        return []
-
-    def row_scales(self, theta: np.ndarray) -> Tensor:
-        return self.ones[:1]
-
-    def prior(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        loss, slope, curvature = length_prior(self.is_length * (theta - self.centre - 0.5))
-        curvature = np.where(self.is_length, curvature, self.spread**-2.0)
+    def prior(self, theta: np.ndarray) -> LogPrior:
+        lengths = length_prior(self.is_length * (theta - self.centre - 0.5))
+        curvature = np.where(self.is_length, lengths.curvature, self.spread**-2.0)
         offset = ~self.is_length * (theta - self.centre)
-        return loss + float(offset**2 @ curvature) / 2, slope + offset * curvature, curvature
+        loss = lengths.loss + float(offset**2 @ curvature) / 2
+        total = LogPrior(loss, lengths.slope + offset * curvature, curvature)
+        for slot in self.slots:
+            if (more := slot.part.joint_prior(theta[slot.where], slot.frame)) is not None:
+                total.slope[slot.where] += more.slope
+                total.curvature[slot.where] += more.curvature
+                total = total._replace(loss=total.loss + more.loss)
+        return total
 
     def gram(self, theta: np.ndarray) -> Gram:
-        point = self.U.new_tensor(theta)
-        z = self._coordinates(point[None, : self.moving])[0]
-        logits = point[self.slices["interactions"]] if "interactions" in self.slices else None
-        if logits is None:
-            squares = torch.cdist(z, z, compute_mode="donot_use_mm_for_euclid_dist").square_()
-            R, slope = self.profile.evaluate_(squares.clamp_max_(self.profile.far))
+        gram = self._main_gram(self.U.new_tensor(theta))
+        for slot in reversed(self.terms):
+            gram = self._with_term(gram, slot, theta[slot.where])
+        for warp in self.warps:
+            gram = gram._replace(results=warp.part.results(theta[-1], self.data))
+        return gram
+
+    def _slots(self, kind: type[P]) -> list[_Slot[P]]:
+        return [_Slot(part, *rest) for part, *rest in self.slots if isinstance(part, kind)]  # type: ignore[arg-type]
+
+    def _main_gram(self, theta: Tensor) -> Gram:
+        z = self.U[None]
+        for slot in self.maps:
+            z = slot.part.move(z, theta[None, None, slot.where], slot.frame)
+        z = z[0] * self.profile.rate
+        if self.shares is None:
+            distances = torch.cdist(z, z, compute_mode="donot_use_mm_for_euclid_dist")
+            R, slope = self.profile.evaluate_(distances.square_().clamp_max_(self.profile.far))
         else:
-            R = slope = interactions(z, z, logits, self.profile)
-        found: list[Tensor] = []
+            R = slope = interactions(z, z, theta[self.shares], self.profile)
+        return Gram(R, self.ones, lambda pull: self._differentiate(pull, theta, z, slope))
 
-        def pullback(W: Tensor, _: Tensor, __: Tensor, a: Tensor) -> np.ndarray:
-            """The tangents share its work, and wait in `found`."""
-            steps = _STEP * torch.eye(self.moving, dtype=z.dtype, device=z.device)
-            J = ((self._coordinates(point[: self.moving] + steps) - z) / _STEP).permute(2, 1, 0)
-            Ja, gradient = torch.cat([J, torch.ones_like(J[..., :1])], 2) * a[:, None], point * 0
-            columns = z.new_zeros(len(z), len(theta))
-            for rows, by_z, by_share in self._slopes(z, slope, logits):
-                sums = by_z @ Ja
-                columns[rows, : self.moving] = (J[:, rows] * sums[..., -1:] - sums[..., :-1]).sum(0)
-                pull = torch.linalg.vecdot(by_z, W[rows])
-                gradient[: self.moving] += 2 * pull.flatten() @ J[:, rows].flatten(0, 1)
-                if by_share is not None:
-                    columns[rows, self.slices["interactions"]] = (by_share @ a).T
-                    gradient[self.slices["interactions"]] += by_share.flatten(1) @ W[rows].flatten()
-            found.append(columns)
-            return gradient.cpu().numpy()
+    def _differentiate(self, pull: Pull, theta: Tensor, z: Tensor, slope: Tensor) -> Slopes:
+        n, width = z.shape
+        gradient, tangents = torch.zeros_like(theta), z.new_zeros(n, len(theta))
+        jacobian, axes, a = self._jacobian(theta), z.T.contiguous(), pull.a
+        moving = torch.arange(self.moving.start, self.moving.stop, device=z.device)
+        size = max(_BLOCK // n**2, 1)
+        for start in range(0, width, size):
+            columns = slice(start, start + size)
+            J, live = jacobian[columns], moving
+            if size < width:  # Most values move one column alone.
+                moves = J.abs().amax((0, 1)) > 0
+                J, live = J[..., moves], moving[moves]
+            logits = None if self.shares is None else theta[self.shares][columns]
+            by_z, by_logits = self._by_pairs(axes[columns], slope, logits)
+            gradient[live] += 2 * torch.linalg.vecdot(by_z, pull.matrix).flatten() @ J.flatten(0, 1)
+            # Σⱼ by_zᵢⱼ (Jᵢ − Jⱼ) aⱼ
+            tangents[:, live] += (J * (by_z @ a)[..., None] - by_z @ (J * a[:, None])).sum(0)
+            if self.shares is not None and by_logits is not None:
+                gradient[self.shares][columns] = by_logits.flatten(1) @ pull.matrix.flatten()
+                tangents[:, self.shares][:, columns] = (by_logits @ a).T
+        return Slopes(gradient.cpu().numpy(), tangents)
 
-        results = self._warped(point[-1]) if "output" in self.slices else None
-        gram = Gram(R, 0.0, self.ones, False, pullback, lambda *_: found.pop(), results)
-        return self._with_shared(gram, theta) if "shared" in self.slices else gram
+    def _jacobian(self, theta: Tensor) -> Tensor:
+        """The `D x n x p` derivatives of z in the maps' values.
 
-    def _with_shared(self, first: Gram, theta: np.ndarray) -> Gram:
-        own = self.slices["shared"]
-        second, w = self.second.gram(theta[own][:-1]), 1 / (1 + math.exp(-theta[own][-1]))
-        by_logit = (second.matrix - first.matrix) * (w * (1 - w))
+        The points go through the maps as they are, joined at each map by a copy for each value.
+        """
+        Z = self.U[None]
+        for slot in self.maps:
+            own = theta[slot.where]
+            nudged = own + _STEP * torch.eye(len(own), dtype=own.dtype, device=own.device)
+            values = torch.cat([own.expand(len(Z), -1), nudged])
+            Z = torch.cat([Z, Z[:1].expand(len(own), -1, -1)])
+            Z = slot.part.move(Z, values[:, None], slot.frame)
+        return (Z[1:] - Z[0]).mul_(self.profile.rate / _STEP).permute(2, 1, 0)
 
-        def pullback(W: Tensor, *others: Any) -> np.ndarray:
-            gradient = (1 - w) * first.pullback(W, *others)
-            gradient[own] = np.append(w * second.pullback(W, *others), float((W * by_logit).sum()))
-            return gradient
+    def _by_pairs(
+        self, axes: Tensor, slope: Tensor, logits: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """R's `c x n x n` derivatives in zᵢ − zⱼ and in the logits, for `c x n` coordinates.
 
-        def tangents(a: Tensor, by_diagonal: Tensor) -> Tensor:
-            assert first.tangents and second.tangents
-            columns = (1 - w) * first.tangents(a, by_diagonal)
-            by_lengths = w * second.tangents(a, by_diagonal)
-            columns[:, own] = torch.column_stack([by_lengths, by_logit @ a])
-            return columns
+        `slope` is the radial profile's, or with interactions R itself.
+        """
+        delta = axes[:, None] - axes[:, :, None]
+        if logits is None:
+            return delta.mul_(slope), None
+        share, rest = logits.sigmoid()[:, None, None], logits.neg().sigmoid()[:, None, None]
+        k, own_slope = self.profile.evaluate_(delta.square().clamp_max_(self.profile.far))
+        other_factors = torch.addcmul(rest, share, k).reciprocal_().mul_(slope)
+        by_k = other_factors.mul_(share)
+        return delta.mul_(own_slope).mul_(by_k), (k - 1).mul_(by_k).mul_(rest)
 
-        R = first.matrix.lerp(second.matrix, w)
-        return first._replace(matrix=R, pullback=pullback, tangents=tangents)
+    def _with_term(self, first: Gram, slot: _Slot[Term], values: np.ndarray) -> Gram:
+        second = slot.part.gram(self.U, values[:-1], slot.frame)
+        share, rest = float(expit(values[-1])), float(expit(-values[-1]))
 
-    def _coordinates(self, thetas: Tensor) -> Tensor:
-        """The `p x n x D` scaled points for each of p values of θ."""
-        part = {name: thetas[:, None, where] for name, where in self.slices.items()}
-        z = self.U
-        if "inputs" in part:
-            z = warp(z, part["inputs"], *self.data.box)
-        if "front" in part:
-            side = with_side(self.U, front_surface(part["front"], self.data.box))[..., -1:]
-            z = torch.cat([z.expand(len(thetas), -1, -1), side], -1)
-        z = z * (self.profile.rate * part["lengths"].neg().exp())
-        if "rotation" in part:
-            z = z + z @ part["rotation"].view(-1, z.shape[-1], z.shape[-1])
-        return z
+        def differentiate(pull: Pull) -> Slopes:
+            main, own = first.differentiate(pull), second.differentiate(pull)
+            assert main.tangents is not None and own.tangents is not None
+            by_logit = (second.matrix - first.matrix).mul_(share * rest)
+            gradient, tangents = rest * main.gradient, rest * main.tangents
+            logit_slope = float(pull.matrix.flatten() @ by_logit.flatten())
+            gradient[slot.where] = np.append(share * own.gradient, logit_slope)
+            tangents[:, slot.where] = torch.column_stack([share * own.tangents, by_logit @ pull.a])
+            return Slopes(gradient, tangents)
 
-    def _slopes(
-        self, z: Tensor, slope: Tensor, logits: Tensor | None
-    ) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
-        """For blocks of rows, R's `D x rows x n` derivatives in zᵢ − zⱼ and in the logits."""
-        axes, step = z.T.contiguous(), max(BLOCK // (4 * z.numel()), 8)
-        for rows in (slice(start, start + step) for start in range(0, len(z), step)):
-            delta = axes[:, None] - axes[:, rows, None]
-            if logits is None:
-                yield rows, delta.mul_(slope[rows]), None
-                continue
-            share, rest = logits.sigmoid()[:, None, None], logits.neg().sigmoid()[:, None, None]
-            k, own = self.profile.evaluate_(delta.square().clamp_max_(self.profile.far))
-            others = torch.addcmul(rest, share, k).reciprocal_().mul_(slope[rows]).mul_(share)
-            yield rows, delta.mul_(own).mul_(others), (k - 1).mul_(others).mul_(rest)
-
-    def _warped(self, c: Tensor) -> WarpedResults:
-        lower, upper = self.data.range
-        runs = self.data.replicates
-        t = ((self.data.y if runs is None else runs.y) - lower) / (upper - lower)
-        cs = c + c.new_tensor([[0], [-1e-4], [1e-4]])
-        y, logs = lower + (upper - lower) * bend(t, cs), bend_slope(t, cs).log().sum(1).tolist()
-        scatter = [0.0] * 3 if runs is None else self.data.scatter(y).tolist()
-
-        def with_slope(values: Any) -> tuple[Any, Any]:
-            return values[0], (values[2] - values[1]) / 2e-4
-
-        means = y if runs is None else runs.means(y)
-        return WarpedResults(*with_slope(means), *with_slope(logs), *with_slope(scatter))
+        return Gram(rest * first.matrix + share * second.matrix, self.ones, differentiate)

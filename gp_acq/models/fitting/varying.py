@@ -8,6 +8,7 @@ responses, and the likelihood of those gives g's own hyperparameters.
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,13 @@ import torch
 from torch import Tensor
 
 from gp_acq.domains import Box
-from gp_acq.models.fitting.assembly import Hyperparameters
+from gp_acq.models.fitting.evidence import guess, refitted
 from gp_acq.models.fitting.family import kernel_matrix
 from gp_acq.models.fitting.observations import Observations, Output
-from gp_acq.models.fitting.selection import Candidate, fitted
+from gp_acq.models.fitting.result import Fitted
 from gp_acq.models.fitting.structure import Structure
 from gp_acq.models.noise import NoiseShape, correlations
+from gp_acq.models.parts import Lengths
 
 FEWEST_RUNS = 20
 _MOST_SITES = 500  # The noise is learned from so many.
@@ -38,25 +40,28 @@ class _State(NamedTuple):
 
 
 def with_varying_noise(
-    fit: Callable[[Observations, Hyperparameters | None, str | None], Hyperparameters],
+    fit: Callable[[Observations, Fitted | None, str | None], Fitted],
     data: Observations,
-    warm: Hyperparameters | None,
+    warm: Fitted | None,
     structure: str | None,
-) -> Hyperparameters:
+) -> Fitted:
     """Take turns to fit the GP of the mean, and the noise.
 
     `fit` does the first, from earlier values, for a `structure` or as a quick `"draft"`.
     """
-    shape = warm and warm.shape
-    values = fit(data.shaped(shape), warm, "same" if shape or structure == "same" else "draft")
-    for way in [structure] if shape else ["same", structure]:
+    shape = None if warm is None else warm.shape
+    first_way = "same" if shape is not None or structure == "same" else "draft"
+    # A shape that is known already needs one turn less.
+    later_ways = ["same", structure] if shape is None else [structure]
+    fitted = fit(data.shaped(shape), warm, first_way)
+    for way in later_ways:
         earlier = shape
-        shape, level = _learn_shape(values._replace(shape=shape), data)
-        values = values._replace(noise=torch.full_like(values.noise, level))
-        if not (shape or earlier):
-            return values if structure == "same" else fit(data, warm, structure)
-        values = fit(data.shaped(shape), values, way)
-    return values._replace(shape=shape)
+        shape, level = _learn_shape(replace(fitted, shape=earlier), data)
+        fitted = replace(fitted, noise=(level * data.std**2,))
+        if shape is None and earlier is None:
+            return fitted if structure == "same" else fit(data, warm, structure)
+        fitted = fit(data.shaped(shape), fitted, way)
+    return replace(fitted, shape=shape)
 
 
 def warn_if_few(outputs: list[Observations]) -> None:
@@ -71,11 +76,11 @@ def warn_if_few(outputs: list[Observations]) -> None:
 
 
 @torch.no_grad()
-def _learn_shape(values: Hyperparameters, data: Observations) -> tuple[NoiseShape | None, float]:
+def _learn_shape(values: Fitted, data: Observations) -> tuple[NoiseShape | None, float]:
     """The noise's shape and level under the GP of `values`. A constant noise has no shape."""
-    data, level = data.thinned(_MOST_SITES), float(values.noise.mean())
-    K = (values.variance or 1.0) * kernel_matrix(values.kernel, data.U).to_dense()
-    likelihood = _Likelihood(K, data, values.mean)
+    data, level = data.thinned(_MOST_SITES), float(values.run_noise(data)[0])
+    K = values.scale(data) * kernel_matrix(values.kernel(data), data.U).to_dense()
+    likelihood = _Likelihood(K, data, data.standardized(values.mean))
     if level < 1e3 * data.floor(False) * K.diagonal().mean():
         return None, level
     flat = likelihood(torch.full_like(data.y, math.log(level)))
@@ -101,7 +106,7 @@ class _Likelihood:
 
     def __init__(self, K: Tensor, data: Observations, mean: float) -> None:
         self.K, self.centred, runs = K, data.y - mean, data.replicates
-        self.counts = torch.ones_like(data.y) if runs is None else runs.counts
+        self.counts = data.counts
         self.scatter = torch.zeros_like(data.y) if runs is None else runs.scatter(runs.y)
         self.floor = data.floor(False) * K.diagonal()
 
@@ -123,11 +128,12 @@ def _hyperparameters(here: _State, data: Observations, lengths: Tensor) -> tuple
     """The lengths and the variance of g. A large step overshoots, and is drawn in."""
     z = here.g + here.step.where(here.step < 3, 3 + (here.step - 2).log())
     responses = Output(data.U, z[:, None], dY=None, noise=1 / here.information)
-    working = Observations(responses, Box(data.box), scale_inputs=False)
-    start = Structure(2.5, {"lengths": np.log(lengths.cpu().numpy())})
-    with torch.inference_mode():
-        found = fitted(Candidate(start, 0.0), working, revive=True)
-    return z.new_tensor(np.exp(found.structure.values["lengths"])), found.variance * working.std**2
+    working = Observations(responses, Box(data.frame.box), scale_inputs=False)
+    start = Structure.stationary(2.5, np.log(lengths.cpu().numpy()))
+    found = refitted(guess(start, working, nugget=0.0), working, revive=True)
+    (log_lengths,) = found.structure.all(Lengths)
+    assert found.variance is not None
+    return z.new_tensor(np.exp(log_lengths.values)), found.variance
 
 
 def _descend(

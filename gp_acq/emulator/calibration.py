@@ -1,0 +1,116 @@
+"""Widening a GP's error bars by what its runs leave open."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from gp_acq._files import Record
+from gp_acq.emulator.doubts import Scatter, passed_on, plausible_noise
+from gp_acq.models.fitting.folds import MOST_FOLDED, HeldOut, robust_spread
+from gp_acq.models.fitting.observations import Observations
+from gp_acq.models.fitting.readout import Readout
+from gp_acq.models.fitting.result import Fitted
+from gp_acq.models.parts import Warp
+
+LEAST_SCALE = 0.8
+"""The runs say little of the gaps between them."""
+
+_FEWEST_SURPRISES = 4
+_LUCK = 3.0  # The best of several structures looks better than it is, by about this over the runs.
+_IN_DOUBT = 2.5  # A noise is, if its variance may be so many times the likeliest.
+
+
+class Calibration(NamedTuple):
+    """How one GP's variances become the emulator's, on the standardized scale.
+
+    Attributes:
+        scale: A factor on the function's standard deviation.
+        noise_factor: A factor on the noise variance.
+        least_noise: The noise variance that the runs leave plausible, if that is more.
+        least_unwarped_noise: The same, for a noise that comes after an output warp is undone.
+        doubts_shape: Whether a varying noise is raised where few runs show it.
+        deterministic: Whether what the GP takes for noise is known to be fine detail instead.
+    """
+
+    scale: float = 1.0
+    noise_factor: float = 1.0
+    least_noise: float = 0.0
+    least_unwarped_noise: float = 0.0
+    doubts_shape: bool = False
+    deterministic: bool = False
+
+    @classmethod
+    def learned(
+        cls, found: HeldOut, surprises: Sequence[float], fitted: Fitted, data: Observations
+    ) -> Self:
+        """From held-out predictions, and the scores of some that were made before their runs."""
+        spreads = [robust_spread(found.scores)]
+        if len(surprises) >= _FEWEST_SURPRISES:
+            spreads.append(robust_spread(data.y.new_tensor(surprises)))
+        luck = 1 + _LUCK / len(data.source)
+        scale = luck * max(LEAST_SCALE, math.hypot(*spreads) / math.sqrt(len(spreads)))
+        calibration = cls(scale, deterministic=data.repeats_exactly)
+        if fitted.shape is not None:
+            return calibration._replace(doubts_shape=True)
+        if not data.learns[0] or len(data.U) > MOST_FOLDED:
+            return calibration
+
+        counts = torch.ones_like(found.means) if data.replicates is None else data.counts
+        free, warp = fitted.structure.view(data), fitted.structure.find(Warp)
+        noise = plausible_noise(found, counts, _scatter(free, warp))
+        calibration = calibration._replace(least_noise=luck**2 * noise)
+        # A warp claims that the noise is small where it stretches, which only the noise can show.
+        if warp is None or not calibration.doubts_noise(fitted, data):
+            return calibration
+        unwarped = _unwarped(found, Readout.of(fitted.structure, data))
+        noise = plausible_noise(unwarped, counts, _scatter(free, None))
+        return calibration._replace(least_unwarped_noise=luck**2 * noise)
+
+    @classmethod
+    def restored(cls, stored: Record) -> Self:
+        """From its `_asdict`, as a file holds it."""
+        return cls(*(type(default)(stored[name]) for name, default in cls._field_defaults.items()))
+
+    @classmethod
+    def uniform(cls, scale: float) -> Self:
+        """One factor on every standard deviation, as the first format of the file had it."""
+        return cls(scale, noise_factor=scale**2)
+
+    def doubts_noise(self, fitted: Fitted, data: Observations) -> bool:
+        """Whether far more noise is plausible than the fit has."""
+        more = self.least_noise > _IN_DOUBT * float(fitted.run_noise(data)[0])
+        return more and not self.deterministic
+
+    def variances(
+        self, latent: Tensor, noise: Tensor, doubt: Tensor | float, slope: Tensor | float
+    ) -> tuple[Tensor, Tensor]:
+        """The variances of the function and of the noise, from the GP's.
+
+        `doubt` is a `ShapeDoubt`'s factor, and `slope` that of the inverse output warp.
+        """
+        allowed = (noise * self.noise_factor * doubt).clamp_min(self.least_noise)
+        allowed = allowed.clamp_min(self.least_unwarped_noise / slope**2)
+        latent = torch.maximum(self.scale**2 * latent, allowed * passed_on(latent, noise))
+        if self.deterministic:
+            return latent + allowed, torch.zeros_like(allowed)
+        return latent, allowed
+
+
+def _scatter(data: Observations, warp: Warp | None) -> Scatter:
+    if (runs := data.replicates) is None:
+        return Scatter()
+    squares = data.scatter(runs.y) if warp is None else warp.results(warp.values[0], data).scatter
+    return Scatter(float(squares), len(runs.y) - len(runs.counts))
+
+
+def _unwarped(found: HeldOut, readout: Readout) -> HeldOut:
+    """On the standardized scale of the results themselves."""
+    slope = readout.slope(found.means + found.residuals.nan_to_num() / 2)
+    return found._replace(
+        residuals=found.residuals * slope,
+        variances=found.variances * slope**2,
+        noises=found.noises * slope**2,
+    )

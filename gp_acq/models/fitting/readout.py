@@ -1,0 +1,112 @@
+"""From a Gaussian on the GP's scale to a prediction and its error bar in the user's units."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.special import erfcx
+
+from gp_acq.models.fitting.observations import Observations
+from gp_acq.models.fitting.structure import Structure
+from gp_acq.models.output_warp import OutputWarp
+from gp_acq.models.parts import Clip, Warp
+
+_NO_LIMITS = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True)
+class Readout:
+    """The result is `offset` + `std` · value, unwarped and then clipped.
+
+    `known` are the least and the largest value at the runs, and `limits` are on that scale too.
+    """
+
+    offset: float = 0.0
+    std: float = 1.0
+    warp: OutputWarp | None = None
+    clip: Clip | None = None
+    known: tuple[float, float] = _NO_LIMITS
+    limits: tuple[float, float] = _NO_LIMITS
+
+    @classmethod
+    def of(cls, structure: Structure, data: Observations) -> Self:
+        """For a GP of the standardized results."""
+        part, clip = structure.find(Warp), structure.find(Clip)
+        warp = None if part is None else part.transform(data.y)
+        values = data.y if part is None else part.results(part.values[0], data).y
+        known = float(values.min()), float(values.max())
+        # A warp leaves the ends of its range where they are, and any limits are those ends.
+        floor, cap = _NO_LIMITS if clip is None else map(data.standardized, clip.limits)
+        return cls(data.offset, data.std, warp, clip, known, (floor, cap))
+
+    def results(self, values: Tensor, mean: Tensor) -> Tensor:
+        """What these values stand for, where they are quantiles about a `mean`."""
+        results = self.unclipped(values, mean)
+        return results if self.clip is None else results.clamp(*self.clip.limits)
+
+    def median(self, mean: Tensor) -> Tensor:
+        """The prediction for a Gaussian value."""
+        return self.results(mean, mean)
+
+    def spread(self, mean: Tensor, std: Tensor) -> Tensor:
+        """The standard deviation of the result, for a Gaussian value.
+
+        Under a warp it is half the distance between the quantiles at ± 1. On a plateau those are
+        equal, so clipping scales it as it does the root mean square error of the median.
+        """
+        if self.warp is None and self.clip is None:
+            return std * self.std
+        centre = mean.clamp(*self.limits)
+        spread = (self.unclipped(centre + std, centre) - self.unclipped(centre - std, centre)) / 2
+        if self.clip is None:
+            return spread
+        floor, cap = ((limit - mean) / std.clamp_min(1e-30) for limit in self.limits)
+        return spread * (_clipped_square(floor, cap) + _clipped_square(-cap, -floor)).sqrt()
+
+    def slope(self, values: Tensor) -> Tensor:
+        """That of the inverse warp, at these values or the nearest that the runs have."""
+        if self.warp is None:
+            return torch.ones_like(values)
+        warped = self.offset + self.std * values.clamp(*self.known)[..., None]
+        squares = self.warp.untransform(warped, torch.ones_like(warped))[1]
+        assert squares is not None
+        return squares[..., 0].sqrt()
+
+    def unclipped(self, values: Tensor, mean: Tensor) -> Tensor:
+        """The same before any clip.
+
+        Far from the results a warp is a guess, and goes on straight. Otherwise a wide
+        error bar would grow exponentially.
+        """
+        if self.warp is None:
+            return self.offset + self.std * values
+        least, most = self.known
+        margin = (most - least) / 8
+        inside = values.clamp(mean.clamp_max(least) - margin, mean.clamp_min(most) + margin)
+        found, step = self._unwarped(inside), 1e-4 * margin
+        return found + (values - inside) * (self._unwarped(inside + step) - found) / step
+
+    def _unwarped(self, values: Tensor) -> Tensor:
+        assert self.warp is not None
+        return self.warp.untransform(self.offset + self.std * values[..., None])[0][..., 0]
+
+
+def _clipped_square(floor: Tensor, cap: Tensor) -> Tensor:
+    """The mean of (clip(z) − clip(0))² over the positive half of a standard normal z."""
+    start = floor.clamp(0, 30)  # Farther out it would underflow.
+    end = cap.clamp(0, 60).maximum(start)
+    return (
+        _tail_square(start, start) - _tail_square(end, start) + _tail(end) * (end - start) ** 2
+    ).clamp_min(0)
+
+
+def _tail(z: Tensor) -> Tensor:
+    return erfcx(z / math.sqrt(2)) * torch.exp(-z.square() / 2) / 2
+
+
+def _tail_square(z: Tensor, about: Tensor) -> Tensor:
+    """∫ (t − about)² φ(t) dt from z on."""
+    density = torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi)
+    return (1 + about.square()) * _tail(z) + (z - 2 * about) * density
