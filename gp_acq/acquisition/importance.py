@@ -67,7 +67,7 @@ class _InUsersUnits:
             )
         weights = torch.ones_like(Z[:, 0])
         if component.unwarp is not None:
-            weights = _squared_slopes(component.unwarp, mean, component.limits, Z)
+            weights = _squared_slopes(component.unwarp, mean, component.limits, Z, self.local)
             if self.standardized:
                 weights = weights / component.unwarp(mean.values).var()
         if not self.local:
@@ -84,8 +84,13 @@ def _squared_slopes(
     mean: KrigingMean,
     limits: tuple[float, float] | None,
     Z: Tensor,
+    wary: bool,
 ) -> Tensor:
-    """Those of `unwarp` at the means, times the chance of being off any plateau."""
+    """Those of `unwarp` at the means, times the chance of being off any plateau.
+
+    Where a warp is nearly flat, few runs would go and none would put it to the test. So if `wary`,
+    a share of the median at the runs is added.
+    """
     parts, (least, most) = blocks(Z, mean.covariance.size), mean.values.aminmax()
     if limits is None:
         values, off_plateau = torch.cat([mean(z)[:, 0] for z in parts]), 1.0
@@ -96,10 +101,11 @@ def _squared_slopes(
         least, most = least.clamp_min(limits[0]), most.clamp_max(limits[1])
         least, most = least.lerp(most, 1e-4), most.lerp(least, 1e-4)
     # Beyond the results the inverse can explode, on no evidence but the mean's.
-    values = values.clamp(least, most).requires_grad_()
+    values = torch.cat([values, mean.values]).clamp(least, most).requires_grad_()
     with torch.enable_grad():
-        slopes = torch.autograd.grad(unwarp(values).sum(), values)[0]
-    return slopes.square() * off_plateau
+        squares = torch.autograd.grad(unwarp(values).sum(), values)[0].square()
+    at_points, at_runs = squares[: len(Z)], squares[len(Z) :]
+    return (at_points + wary * _LEAST * at_runs.median()) * off_plateau
 
 
 def near_runs(mean: KrigingMean, values: Tensor, Z: Tensor, count: int = _NEIGHBOURS) -> Tensor:

@@ -28,19 +28,19 @@ class Calibration(NamedTuple):
 
     Attributes:
         scale: A factor on the function's standard deviation.
-        noise_factor: A factor on the noise variance.
         least_noise: The noise variance that the runs leave plausible, if that is more.
         least_unwarped_noise: The same, for a noise that comes after an output warp is undone.
         doubts_shape: Whether a varying noise is raised where few runs show it.
         deterministic: Whether what the GP takes for noise is known to be fine detail instead.
+        uniform: Whether the scale is on the noise too and is all, as in the file's first format.
     """
 
     scale: float = 1.0
-    noise_factor: float = 1.0
     least_noise: float = 0.0
     least_unwarped_noise: float = 0.0
     doubts_shape: bool = False
     deterministic: bool = False
+    uniform: bool = False
 
     @classmethod
     def learned(
@@ -74,11 +74,6 @@ class Calibration(NamedTuple):
         """From its `_asdict`, as a file holds it."""
         return cls(*(type(default)(stored[name]) for name, default in cls._field_defaults.items()))
 
-    @classmethod
-    def uniform(cls, scale: float) -> Self:
-        """One factor on every standard deviation, as the first format of the file had it."""
-        return cls(scale, noise_factor=scale**2)
-
     def doubts_noise(self, fitted: Fitted, data: Observations) -> bool:
         """Whether far more noise is plausible than the fit has."""
         more = self.least_noise > _IN_DOUBT * float(fitted.run_noise(data)[0])
@@ -91,9 +86,13 @@ class Calibration(NamedTuple):
 
         `doubt` is a `ShapeDoubt`'s factor, and `slope` that of the inverse output warp.
         """
-        allowed = (noise * self.noise_factor * doubt).clamp_min(self.least_noise)
+        if self.uniform:
+            return self.scale**2 * latent, self.scale**2 * noise
+        allowed = (noise * doubt).clamp_min(self.least_noise)
         allowed = allowed.clamp_min(self.least_unwarped_noise / slope**2)
-        latent = torch.maximum(self.scale**2 * latent, allowed * passed_on(latent, noise))
+        # Misses at a jump make a huge scale. It stops at the variance of all the results.
+        scaled = torch.minimum(self.scale**2 * latent, latent.clamp_min(1))
+        latent = torch.maximum(scaled, allowed * passed_on(latent, noise))
         if self.deterministic:
             return latent + allowed, torch.zeros_like(allowed)
         return latent, allowed

@@ -77,7 +77,7 @@ class Fit:
         if state.get("calibrations"):
             self.calibrations = list(map(Calibration.restored, state["calibrations"]))
         elif "scales" in state:
-            self.calibrations = list(map(Calibration.uniform, state["scales"].tolist()))
+            self.calibrations = [Calibration(s, uniform=True) for s in state["scales"].tolist()]
 
     @cached_property
     def calibrations(self) -> list[Calibration]:

@@ -83,7 +83,7 @@ def load(path: str | os.PathLike[str], domain: Any, measure: Any, kernel: Kernel
 
 def _calibrations(document: Record, version: int) -> list[Calibration]:
     if version == 1:
-        found = [Calibration.uniform(float(scale)) for scale in document["scales"]]
+        found = [Calibration(float(scale), uniform=True) for scale in document["scales"]]
     else:
         found = list(map(Calibration.restored, document["calibrations"]))
     if len(found) != len(document["outputs"]):

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 
 from gp_acq.kernels.interaction import InteractionKernel
 from gp_acq.models.fitting.evidence import PART_PRICE, guess, refitted
-from gp_acq.models.fitting.folds import Trial, can_fold, held_out, robust_spread
+from gp_acq.models.fitting.folds import Trial, can_fold, held_out
 from gp_acq.models.fitting.observations import Observations
 from gp_acq.models.fitting.result import Fitted
 from gp_acq.models.fitting.search import extended, likeliest, search
@@ -23,6 +24,7 @@ _CONVERGING_STEPS = 12  # in at most so many steps.
 _LAST_STEPS = 2  # Further runs change it little, so they get a few steps.
 _SHORTLIST = 4
 _MARGIN = 1.3  # A less likely structure must lower the squared error by this factor.
+_BULK = 0.8  # This share of the held-out scores sets the scale of a fit's own error.
 _NOTABLE_NUGGET = 1e-5  # Of the results' variance.
 
 
@@ -144,7 +146,9 @@ def _expected_error(fitted: Fitted, data: Observations, to_beat: float) -> float
         found = held_out(fitted, data, to_beat)
     if not found.squared_error < to_beat:
         return math.inf
-    return max(trial.own_error(robust_spread(found.scores)), found.squared_error)
+    # Runs that straddle a front have huge scores, which say nothing of the rest of the domain.
+    scale = float(found.scores.abs().quantile(_BULK)) / float(ndtri((1 + _BULK) / 2))
+    return max(trial.own_error(scale), found.squared_error)
 
 
 def _with_gradients(data: Observations, restarts: int, seed: int) -> Fitted:
