@@ -147,6 +147,26 @@ def failures(seeds):
         yield [name, n, mean(late), max(late), mean(wasted), *map(geometric_mean, errors)]
 
 
+def false_patterns(seeds):
+    """Campaigns in which a quarter of the runs fail at random. It takes 20 seeds for each given."""
+    box, found = Box([[0] * 3, [1] * 3]), []
+    for seed in range(20 * len(seeds)):
+        made, random, said = (
+            Campaign(box, seed=seed, structure=None),
+            np.random.default_rng(seed),
+            [],
+        )
+
+        def simulate(X, random=random):
+            return smooth(X).masked_fill(torch.tensor(random.random(len(X)) < 0.25), torch.nan)
+
+        for n in range(1, 41):
+            made.run(simulate, n, progress=False, max_failures=50)
+            said.append(len(made.failure_chance(made.X).unique()) > 1)
+        found.append([said[-1], any(said)])
+    yield [len(found), *np.sum(found, 0).tolist()]
+
+
 HEADERS = {
     decades: ["Function", "Space", "Logarithms by hand", "A plain box", "Space ÷ by hand"],
     mixed: ["Function", "Campaign", "Sobol and MixedSingleTaskGP", "Ratio", "In the worst seed"],
@@ -154,6 +174,7 @@ HEADERS = {
         *("What fails", "Results", "Late runs that fail", "In the worst seed", "Without learning"),
         *("Error", "Error without learning", "Sobol's error"),
     ],
+    false_patterns: ["Campaigns", "A pattern at the end", "A pattern at any time"],
 }
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+import torch
 from scipy.optimize import LinearConstraint
 
 import gp_acq
@@ -48,6 +49,17 @@ def memory(n):
     return memory_mb(peak=True) - before
 
 
+def many_runs(n):
+    """A fit and a first prediction, in Cholesky factorizations of a matrix of that size."""
+    X, Z = BOX.sample(n, seed=0), BOX.sample(1000, seed=1)
+    before = memory_mb()
+    seconds, (mean, _) = timed(lambda: gp_acq.Emulator.fit(X, PISTON(X), BOX).predict(Z), 1)
+    megabytes = memory_mb(peak=True) - before
+    K = X.new_ones(n, n).fill_diagonal_(2)
+    unit = timed(partial(torch.linalg.cholesky, K), 2)[0]
+    return [n, seconds, seconds / unit, megabytes, float((mean - PISTON(Z)).std() / mean.std())]
+
+
 def mixture(q, d=15):
     spaces = [gp_acq.Space([(0, 1)] * d, rule) for rule in (LinearConstraint([1] * d, 1, 1), ())]
     found = []
@@ -66,4 +78,5 @@ if __name__ == "__main__":
     table(["Piston, one run at a time", "Seconds a run"], steps)
     table(["Structure", "predict (s)", "scikit-learn (s)", "Times as long"], predictions())
     table(["Points", "MB above the inputs"], ([n, in_child(memory, n)] for n in (10**5, 10**6)))
+    table(["Runs", "Seconds", "Factorizations", "MB", "Error"], [in_child(many_runs, 8000)])
     table(["q", "Mixture (s)", "Box (s)", "Times as long", "Violation"], map(mixture, (1, 8)))

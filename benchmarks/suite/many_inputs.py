@@ -4,6 +4,8 @@ from functools import cache
 
 import numpy as np
 
+from benchmarks.suite.simulators import sunlight
+
 
 @cache
 def _square(vector=False):
@@ -149,34 +151,11 @@ def shaft_frequency(X):
 
 def solar_plant(X):
     """A day's energy from a solar plant, by its site, weather, module and inverter."""
-    from pvlib import atmosphere, clearsky, inverter, irradiance, pvsystem, solarposition
-    from pvlib.temperature import faiman
+    from pvlib import inverter, pvsystem, temperature
 
-    (
-        latitude,
-        day,
-        tilt,
-        azimuth,
-        albedo,
-        turbidity,
-        air,
-        wind,
-        loss,
-        cooling,
-        rating,
-        efficiency,
-    ) = X.T[:, :, None]
-    angles = np.radians(latitude), np.radians(15 * (np.arange(3.1, 21, 0.25) - 12))
-    declination = solarposition.declination_cooper69(day)
-    zenith = solarposition.solar_zenith_analytical(*angles, declination)
-    sun = np.degrees(solarposition.solar_azimuth_analytical(*angles, declination, zenith))
-    zenith = np.degrees(zenith)
-    with np.errstate(all="ignore"):
-        sky = clearsky.ineichen(zenith, atmosphere.get_relative_airmass(zenith), turbidity)
-    light = (np.nan_to_num(sky[name]) for name in ("dni", "ghi", "dhi"))
-    total = irradiance.get_total_irradiance(tilt, azimuth, zenith, sun, *light, albedo=albedo)
-    cell = faiman(total["poa_global"], air, wind, u0=cooling)
-    direct = pvsystem.pvwatts_dc(total["poa_global"], cell, 1.0, -loss)
+    latitude, day, *panel, air, wind, loss, cooling, rating, efficiency = X.T[:, :, None]
+    light = sunlight(latitude, day, np.arange(3.1, 21, 0.25), *panel)
+    direct = pvsystem.pvwatts_dc(light, temperature.faiman(light, air, wind, cooling), 1.0, -loss)
     return rating[:, 0] * inverter.pvwatts(direct / rating, 1.0, efficiency).sum(1) / 4
 
 

@@ -5,14 +5,10 @@ import numpy as np
 from tutorials import tsunami
 
 
-def solar_yield(X):
-    """A clear year's irradiation in kWh/m², by latitude, tilt, azimuth, albedo and turbidity."""
+def sunlight(latitude, day, hour, tilt, azimuth, albedo, turbidity):
+    """The irradiance on a panel under a clear sky, in W/m²."""
     from pvlib import atmosphere, clearsky, irradiance, solarposition
 
-    day, hour = (
-        part.ravel() for part in np.meshgrid(np.arange(15, 365, 30), np.arange(3.25, 21, 0.5))
-    )
-    latitude, tilt, azimuth, albedo, turbidity = X.T[:, :, None]
     angles = np.radians(latitude), np.radians(15 * (hour - 12))
     declination = solarposition.declination_cooper69(day)
     zenith = solarposition.solar_zenith_analytical(*angles, declination)
@@ -22,7 +18,16 @@ def solar_yield(X):
         sky = clearsky.ineichen(zenith, atmosphere.get_relative_airmass(zenith), turbidity)
     light = (np.nan_to_num(sky[name]) for name in ("dni", "ghi", "dhi"))
     total = irradiance.get_total_irradiance(tilt, azimuth, zenith, sun, *light, albedo=albedo)
-    return total["poa_global"].sum(1) * 0.5 * 365 / 12 / 1000
+    return total["poa_global"]
+
+
+def solar_yield(X):
+    """A clear year's irradiation in kWh/m², by latitude, tilt, azimuth, albedo and turbidity."""
+    day, hour = (
+        part.ravel() for part in np.meshgrid(np.arange(15, 365, 30), np.arange(3.25, 21, 0.5))
+    )
+    latitude, *panel = X.T[:, :, None]
+    return sunlight(latitude, day, hour, *panel).sum(1) * 0.5 * 365 / 12 / 1000
 
 
 def module_power(X):

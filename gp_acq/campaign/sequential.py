@@ -52,8 +52,8 @@ class Campaign(BaseCampaign):
             also does.
         kernel: The GP's kernel, as in `fit_model`.
         noise: The noise variance of a run: 0 for a deterministic simulator. By default it is
-            learned, unless results come with `Yvar`. `"varying"` learns it as a function of the
-            inputs, and lets runs be repeated.
+            learned, unless results come with `Yvar`, and one run may go to a repeat that tests it.
+            `"varying"` learns it as a function of the inputs, and lets runs be repeated.
         n_init: The size of the space-filling start, existing data included. The default is 2d + 6.
         refit_every: How many new results it takes to fit the hyperparameters again. The model
             takes in every result regardless.
@@ -249,16 +249,12 @@ class Campaign(BaseCampaign):
 
     def _place(self, q: int, start: Tensor, seed: int) -> Tensor:
         """`q` points, given those of the `start` that are in the same batch."""
-        if self._may_test_noise() and len(
-            repeat := noise_test(self._learner.current(), self._taken())
-        ):
-            repeat = repeat.to(start)
-            return (
-                repeat
-                if q == 1
-                else torch.cat([repeat, self._search(q - 1, torch.cat([start, repeat]), seed)])
-            )
-        return self._search(q, start, seed)
+        repeat = start[:0]
+        if self._may_test_noise():
+            repeat = noise_test(self._learner.current(), self._taken()).to(start)
+        if len(repeat) == q:
+            return repeat
+        return torch.cat([repeat, self._search(q - len(repeat), torch.cat([start, repeat]), seed)])
 
     def _may_test_noise(self) -> bool:
         """Whether a run may go to a repeat. A pool forbids it, and so does a user's spacing."""

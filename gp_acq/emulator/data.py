@@ -67,7 +67,7 @@ class Data:
         dY = None if dY is None else dY.clone()
         return cls(X, Y.clone(), domain, noise, dY, names or Names())
 
-    def reduced(self, components: Any) -> Self:
+    def reduced(self, components: int | str | None) -> Self:
         """With the basis that this keyword asks for. Gradients rule it out."""
         if self.dY is None:
             warps = not (isinstance(self.noise, Tensor) and self.noise.any())

@@ -36,12 +36,10 @@ def _trends(U: Tensor, labels: Tensor) -> Tensor:
     # By ranks, a clean split along one input is as extreme as can be, however the runs are spread.
     ranks = [torch.searchsorted(u.sort().values, u).to(u) / len(u) for u in U.T.contiguous()]
     parabolas = [torch.stack([u, u**2], 1) for u in ranks]
-    singles = [
-        torch.stack([_explained(features[:, :degree], labels) for features in parabolas]).amax(0)
-        for degree in (1, 2)
-    ]
-    together = [_explained(features, labels) for features in (U, torch.cat(parabolas, 1))]
-    return torch.stack([*singles, *together], 1)
+    best_line = torch.stack([_explained(u[:, None], labels) for u in ranks]).amax(0)
+    best_parabola = torch.stack([_explained(each, labels) for each in parabolas]).amax(0)
+    plane, bowl = _explained(U, labels), _explained(torch.cat(parabolas, 1), labels)
+    return torch.stack([best_line, best_parabola, plane, bowl], 1)
 
 
 def _explained(features: Tensor, labels: Tensor) -> Tensor:

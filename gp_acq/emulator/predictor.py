@@ -290,7 +290,7 @@ class Emulator:
 
     @constant()
     def _each_block(
-        self, points: Tensor, compute: Callable[[Tensor], Tensor], like: Any
+        self, points: Tensor, compute: Callable[[Tensor], Tensor], like: object
     ) -> tuple[Any, Any]:
         """The two `n x m` results of `compute`, in flat memory. They are tensors if `like` is."""
         rows, m = points.flatten(0, -2), self._fit.data.Y.shape[1]

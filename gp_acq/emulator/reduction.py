@@ -1,7 +1,5 @@
 """Choosing which few signals of many outputs get a GP, by how well they predict the outputs."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -23,7 +21,7 @@ _ANCHORS_WORTHWHILE = 0.8  # The same for anchors, which need more GPs than comp
 
 
 def choose_basis(
-    X: Tensor, Y: Tensor, domain: Domain, components: Any, warps: bool
+    X: Tensor, Y: Tensor, domain: Domain, components: int | str | None, warps: bool
 ) -> Basis | None:
     """For `n x m` results and the keyword `components`, or `None` to leave them whole.
 

@@ -13,6 +13,7 @@ from gp_acq._threads import threads_for
 from gp_acq._torch import constant
 from gp_acq.domains import Domain
 from gp_acq.emulator.calibration import Calibration
+from gp_acq.emulator.curves import Basis
 from gp_acq.emulator.fit import Fit
 from gp_acq.emulator.process import Process
 from gp_acq.emulator.sensitivity import independent_points
@@ -28,25 +29,35 @@ def describe(fit: Fit, errors: list[float], measure: Domain) -> str:
     """A few lines for each output."""
     (n, d), m = fit.data.X.shape, len(errors)
     names, outputs = list(fit.data.names.of_inputs(fit.data.domain)), fit.data.names.of_outputs(m)
-    lines = [f"An emulator of {m} output{'s' * (m > 1)} from {n} runs of {d} input{'s' * (d > 1)}."]
+    sizes = _counted(m, "output"), _counted(n, "run"), _counted(d, "input")
+    lines = ["An emulator of {} from {} of {}.".format(*sizes)]
     if fit.data.basis is not None:
-        k = len(fit.processes)
-        carriers = (
-            f"the GPs of {k} of them predict all"
-            if fit.data.basis.anchored
-            else f"{k} principal components carry them"
-        )
-        facts = [
-            f"Its outputs are correlated, and {carriers}.",
-            f"Its error at new runs is about {100 * median(errors):.2g}% of an output's standard "
-            f"deviation, and {100 * max(errors):.2g}% at worst.",
-        ]
-        return "\n  ".join(lines + facts)
+        return "\n  ".join(lines + _curve_facts(fit.data.basis, errors))
     for j, error in enumerate(errors[:_MOST_OUTPUTS]):
+        if m > 1:
+            lines.append(f"{outputs[j]}:")
         with threads_for(n):
-            facts = _facts(fit, j, error, names, measure)
-        lines += [f"{outputs[j]}:"] * (m > 1) + [f"  {fact}" for fact in facts]
-    return "\n".join(lines + [f"And {m - _MOST_OUTPUTS} more outputs."] * (m > _MOST_OUTPUTS))
+            lines += [f"  {fact}" for fact in _facts(fit, j, error, names, measure)]
+    if m > _MOST_OUTPUTS:
+        lines.append(f"And {m - _MOST_OUTPUTS} more outputs.")
+    return "\n".join(lines)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def _curve_facts(basis: Basis, errors: list[float]) -> list[str]:
+    k = len(basis.vectors)
+    if basis.anchored:
+        carriers = f"the GPs of {k} of them predict all"
+    else:
+        carriers = f"{_counted(k, 'principal component')} can carry them"
+    return [
+        f"Its outputs are correlated, and {carriers}.",
+        f"Its error at new runs is about {100 * median(errors):.2g}% of an output's standard "
+        f"deviation, and {100 * max(errors):.2g}% at worst.",
+    ]
 
 
 def _facts(fit: Fit, j: int, error: float, names: list[str], measure: Domain) -> list[str]:
@@ -69,7 +80,8 @@ def _facts(fit: Fit, j: int, error: float, names: list[str], measure: Domain) ->
         return (swapped(a, b) - singles[a] - singles[b] + base).square().mean() / 4
 
     base, singles = swapped(), [swapped(i) for i in range(len(names))]
-    shares = [float((single - base).square().mean() / 2 / base.var()) for single in singles]
+    variance = base.var() + torch.finfo(base.dtype).tiny  # A plateau may fill all of the measure.
+    shares = [float((single - base).square().mean() / 2 / variance) for single in singles]
     order = sorted((i for i, s in enumerate(shares) if s >= _SHOWN), key=lambda i: -shares[i])
     if order:
         listed = ", ".join(f"{names[i]} ({min(shares[i], 1):.0%})" for i in order)
@@ -80,7 +92,7 @@ def _facts(fit: Fit, j: int, error: float, names: list[str], measure: Domain) ->
     pairs = [
         f"{names[a]} with {names[b]}"
         for a, b in combinations(order[:_MOST_PAIRED], 2)
-        if joint_effect(a, b) >= _SHOWN * base.var()
+        if joint_effect(a, b) >= _SHOWN * variance
     ]
     if len(order) > 1:
         facts.append(f"Acting together: {'; '.join(pairs)}." if pairs else "Their effects add up.")

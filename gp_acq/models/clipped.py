@@ -1,8 +1,7 @@
 """A GP of the smooth function behind a floor or a cap."""
 
-from typing import Any, cast
+from typing import Any, Self, cast
 
-from botorch.models import SingleTaskGP
 from botorch.models.transforms.outcome import ChainedOutcomeTransform
 from torch import Tensor
 
@@ -24,7 +23,7 @@ class ClippedGP(PooledGP):
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
-    ) -> SingleTaskGP:
+    ) -> Self:
         """A copy with more runs. One at a limit counts as the mean of what may lie beyond it."""
         steps = self.outcome_transform
         clip = cast(OutputClip, steps["clip"])

@@ -107,7 +107,7 @@ def fit_model(
 
 
 @contextmanager
-def fitting(X: Tensor, dY: Any = None) -> Iterator[None]:
+def fitting(X: Tensor, dY: object = None) -> Iterator[None]:
     """Make all that a model keeps in here, since autograd refuses `inference_mode`'s tensors."""
     rows = len(X) * (1 if dY is None else 1 + X.shape[1])
     with on_device(X.device), torch.inference_mode(False), torch.enable_grad(), threads_for(rows):
@@ -150,7 +150,7 @@ def tune(
     return found
 
 
-def needs_pooling(X: Tensor, noise: Any) -> bool:
+def needs_pooling(X: Tensor, noise: object) -> bool:
     """Whether a model's rows must be sites. Otherwise they stay the runs, as in BoTorch."""
     return len(X) > _MOST_UNPOOLED or isinstance(noise, str)
 
@@ -187,7 +187,7 @@ def _check_options(
         _check_size(data, fitted.own if kernel is None and fitted is not None else kernel)
 
 
-def _check_kernel(kernel: Any, data: Observations) -> None:
+def _check_kernel(kernel: object, data: Observations) -> None:
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a GPyTorch kernel, such as RBFKernel(), not {kernel!r}.")
     U, base = data.U, split_scale(kernel)[0]
@@ -213,7 +213,9 @@ def _check_kernel(kernel: Any, data: Observations) -> None:
             )
 
 
-def _earlier_models(warm_start: Any, m: int, d: int) -> list[SingleTaskGP | GradientEnhancedGP]:
+def _earlier_models(
+    warm_start: Model | None, m: int, d: int
+) -> list[SingleTaskGP | GradientEnhancedGP]:
     if warm_start is None:
         return []
     models = []

@@ -1,8 +1,8 @@
 """The BoTorch models that `fit_model` returns, where BoTorch's own fall short."""
 
 import copy
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Callable, Iterable
+from typing import Any, Self, cast
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
@@ -10,9 +10,11 @@ from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms.outcome import ChainedOutcomeTransform
 from botorch.posteriors import Posterior
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from torch import Tensor
-from torch.nn import Module
+from torch.nn import Module, ModuleList
 
 from gp_acq.models.gradient import GradientEnhancedGP
 from gp_acq.models.posterior import NOT_GAUSSIAN
@@ -40,8 +42,8 @@ class OutcomeChain(ChainedOutcomeTransform):
     def __getattr__(self, name: str) -> Tensor | Module:
         if name in ("means", "stdvs"):
             raise AttributeError(
-                f"This model warps or clips its output, so `{name}` is not its scale. "
-                "model.outcome_transform(Y, noise) puts results and their variances on that scale."
+                f"This model warps or clips its output, so `{name}` is not its scale. To put "
+                "results and variances on that scale, call model.outcome_transform(Y, noise)."
             )
         return super().__getattr__(name)
 
@@ -49,10 +51,10 @@ class OutcomeChain(ChainedOutcomeTransform):
 class FittedGP(SingleTaskGP):
     """A `SingleTaskGP` with one output, whose caches survive a move and `inference_mode`."""
 
-    prediction_strategy: Any
+    prediction_strategy: DefaultPredictionStrategy | None
     _has_inference_caches = False
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
         """The prior or the posterior. Autograd refuses caches that `inference_mode` filled."""
         if self._has_inference_caches and not torch.is_inference_mode_enabled():
             self.prediction_strategy = None
@@ -70,11 +72,11 @@ class FittedGP(SingleTaskGP):
         _check_weighted_sum([self], posterior_transform)
         return super().posterior(X, output_indices, observation_noise, posterior_transform)
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> Any:  # type: ignore[override]
+    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> Self:  # type: ignore[override]
         """A copy with more runs, as in BoTorch, whether or not the model has predicted yet."""
         if self.prediction_strategy is None or self._has_inference_caches:
             self.posterior(X)
-        return super().condition_on_observations(X, Y, **kwargs)
+        return cast(Self, super().condition_on_observations(X, Y, **kwargs))
 
     def subset_output(self, idcs: list[int]) -> Self:
         """A copy, since `[0]` is the only subset."""
@@ -82,7 +84,7 @@ class FittedGP(SingleTaskGP):
             raise ValueError(f"The model has the one output 0, not {idcs}.")
         return copy.deepcopy(self)
 
-    def _apply(self, fn: Any) -> Self:  # type: ignore[override]
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:  # type: ignore[override]
         if self._original_train_inputs is not None:
             self._original_train_inputs = fn(self._original_train_inputs)
         self.prediction_strategy = None
@@ -92,7 +94,7 @@ class FittedGP(SingleTaskGP):
 class FittedGPList(ModelListGP):
     """A `ModelListGP` whose members condition themselves. BoTorch's skips their `Normalize`."""
 
-    models: Any
+    models: ModuleList
 
     def posterior(  # type: ignore[override]
         self,
@@ -137,7 +139,7 @@ class FittedGPList(ModelListGP):
                 f"dY must have shape {(*Y.shape, inputs[0].shape[-1])}, not {tuple(dY.shape)}."
             )
         members = []
-        for j, model in enumerate(self.models):
+        for j, model in enumerate(cast(Iterable[FittedGP | GradientEnhancedGP], self.models)):
             own = kwargs | ({} if dY is None else {"dY": dY[..., j, :]})
             if noise is not None and isinstance(model, GradientEnhancedGP):
                 own["Yvar"] = noise[..., [j]]

@@ -1,7 +1,7 @@
 """A Gaussian process that learns from values and gradients."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import torch
@@ -234,7 +234,7 @@ class GradientEnhancedGP(ExactGP, GPyTorchModel):
         self._scale_data()
         self.train(training)
 
-    def _apply(self, fn: Any) -> Self:  # type: ignore[override]
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:  # type: ignore[override]
         self._runs = GradientData._make(None if part is None else fn(part) for part in self._runs)
         if self._original_train_inputs is not None:
             self._original_train_inputs = self._runs.X

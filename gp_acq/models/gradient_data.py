@@ -91,7 +91,7 @@ class GradientLikelihood(_GaussianLikelihoodBase):
 
 
 def fitted_transforms(
-    runs: GradientData, inputs: Any, outcome: Any
+    runs: GradientData, inputs: object, outcome: object
 ) -> Iterator[tuple[str, nn.Module]]:
     """Copies of the transforms that are in use, set from the data for good, with their names."""
     if inputs is not None:

@@ -1,6 +1,6 @@
 """A GP of distinct sites, whose noise may depend on the inputs."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from botorch.sampling import MCSampler
@@ -65,14 +65,14 @@ class PooledGP(FittedGP):
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
-    ) -> Any:
+    ) -> Self:
         """A copy with more runs, whose noise is by default the model's own."""
         noise = self.run_noise(self.transform_inputs(X)) if noise is None else noise
         return super().condition_on_observations(X, Y, noise=noise, **kwargs)
 
     def fantasize(
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
-    ) -> Any:
+    ) -> Self:
         """As in BoTorch, with the model's own noise at X by default."""
         if observation_noise is None:
             observation_noise = self.run_noise(self.transform_inputs(X))

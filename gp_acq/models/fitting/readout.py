@@ -75,10 +75,10 @@ class Readout:
         return squares[..., 0].sqrt()
 
     def unclipped(self, values: Tensor, mean: Tensor) -> Tensor:
-        """The same before any clip.
+        """The `results` before any clip.
 
-        Far from the results a warp is a guess, and goes on straight. Otherwise a wide
-        error bar would grow exponentially.
+        Far from those of the runs a warp is a guess, and goes on straight. Otherwise a wide error
+        bar would grow exponentially.
         """
         if self.warp is None:
             return self.offset + self.std * values
@@ -97,9 +97,9 @@ def _clipped_square(floor: Tensor, cap: Tensor) -> Tensor:
     """The mean of (clip(z) − clip(0))² over the positive half of a standard normal z."""
     start = floor.clamp(0, 30)  # Farther out it would underflow.
     end = cap.clamp(0, 60).maximum(start)
-    return (
-        _tail_square(start, start) - _tail_square(end, start) + _tail(end) * (end - start) ** 2
-    ).clamp_min(0)
+    between = _tail_square(start, start) - _tail_square(end, start)
+    at_the_cap = _tail(end) * (end - start).square()
+    return (between + at_the_cap).clamp_min(0)
 
 
 def _tail(z: Tensor) -> Tensor:

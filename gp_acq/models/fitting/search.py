@@ -40,7 +40,8 @@ _GLIMPSE = 2  # The steps that each of several starts gets, before one goes on.
 def search(plain: Fitted, earlier: Fitted | None, data: Observations) -> list[Fitted]:
     """Fits with the parts of `plain` and more, the likeliest first."""
     trials = _Trials(plain, data)
-    sites, columns = len(plain.structure.view(data).U), plain.structure.frames(data.frame)[-1].width
+    sites = len(plain.structure.view(data).U)
+    columns = plain.structure.frames(data.frame)[-1].width
     if sites >= columns + _SPARE_RUNS:
         for nu in _SMOOTHNESS:
             trials.combine_basic_parts(nu)
@@ -66,8 +67,8 @@ def extended(parent: Fitted, kind: type[Part], data: Observations) -> list[Struc
     if kind is parts.Warp and clip is not None and not clip.censors:
         return []  # It would stretch the equal results, and give them an enormous density.
     starts = kind.starts(_clues(parent, kind, parent.structure.view(data)))
-    structures = [parent.structure.with_part(start, data.frame) for start in starts]
-    return [each.renewed(data) for each in structures] if kind is parts.Warp else structures
+    allowed = (start.renewed(data) for start in starts)
+    return [parent.structure.with_part(part, data.frame) for part in allowed if part is not None]
 
 
 class _Trials:
@@ -87,7 +88,7 @@ class _Trials:
 
     def combine_basic_parts(self, nu: float) -> None:
         plain, data = self.plain, self.data
-        kinds = [kind for kind in BASIC if any(s.find(kind) for s in extended(plain, kind, data))]
+        kinds = [kind for kind in BASIC if extended(plain, kind, data)]
         fits: dict[tuple[type[Part], ...], Fitted] = {}
         fits[()] = self.descend(plain, plain.structure.with_nu(nu))
         for size in range(1, len(kinds) + 1):
@@ -129,10 +130,10 @@ class _Trials:
 
 def _from_cold(structure: Structure, data: Observations) -> Structure:
     """Each part at its prior's centre, but for shares that are nearer to a sum."""
-    centred = [
-        part.at(part.prior(frame).centre - isinstance(part, parts.Interactions))
-        for part, frame in structure.placed(data.frame)
-    ]
+    centred = []
+    for part, frame in structure.placed(data.frame):
+        shift = -1.0 if isinstance(part, parts.Interactions) else 0.0
+        centred.append(part.at(part.prior(frame).centre + shift))
     return Structure(structure.nu, tuple(centred))
 
 

@@ -5,12 +5,10 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
-import torch
-from scipy.special import ndtri
 
 from gp_acq.kernels.interaction import InteractionKernel
 from gp_acq.models.fitting.evidence import PART_PRICE, guess, refitted
-from gp_acq.models.fitting.folds import Trial, can_fold, held_out
+from gp_acq.models.fitting.judging import most_accurate
 from gp_acq.models.fitting.observations import Observations
 from gp_acq.models.fitting.result import Fitted
 from gp_acq.models.fitting.search import extended, likeliest, search
@@ -23,8 +21,6 @@ _TO_CONVERGE = 750  # The best converges on this many,
 _CONVERGING_STEPS = 12  # in at most so many steps.
 _LAST_STEPS = 2  # Further runs change it little, so they get a few steps.
 _SHORTLIST = 4
-_MARGIN = 1.3  # A less likely structure must lower the squared error by this factor.
-_BULK = 0.8  # This share of the held-out scores sets the scale of a fit's own error.
 _NOTABLE_NUGGET = 1e-5  # Of the results' variance.
 
 
@@ -34,28 +30,25 @@ def choose_structure(data: Observations, warm: Fitted | None, restarts: int, see
         return _with_gradients(data, restarts, seed)
     few = data.thinned(_TO_CHOOSE)
     plain = fit_default_kernel(few, None, restarts, seed)
-    earlier = renewed(warm, data) if warm is not None and warm.is_structured else None
+    earlier = _renewed(warm, data) if warm is not None and warm.is_structured else None
 
     # A plateau can be read in two ways, whose evidence is of different runs.
     clipped = (_with_clip(plain, clip, few) for clip in Clip.found(data))
     starts = [start for start in clipped if start is not None] or [plain]
     finalists = [each for start in reversed(starts) for each in _shortlist(start, earlier, few)]
-    best, fallback = _most_accurate(finalists, few), starts[0]
+    best = most_accurate(finalists, few)
+
     if data.repeats_exactly and best.run_noise(data)[0] > _NOTABLE_NUGGET:
         # That nugget is no noise. It still stays if nothing without it predicts about as well.
         start = next(start for start in starts if _reading(start) == _reading(best))
-        structure = start.structure.with_part(Exact(np.zeros(0)), data.frame).with_nu(2.5)
-        exact = refitted(replace(start, structure=structure), few, revive=True)
-        best = _most_accurate([*_shortlist(exact, earlier, few), best], few)
+        exact = _shortlist(_without_noise(start, few), earlier, few)
+        best = most_accurate([*exact, best], few)
     if few is data:
         return best
-    more = data.thinned(_TO_CONVERGE)
+
     # An RBF kernel gains most from further runs, and may overtake.
-    smooth = [each for each in finalists if each.structure.nu == math.inf]
-    rivals = list(dict.fromkeys([best, *smooth[:1], fallback]))
-    rivals = [refitted(rival, more, revive=True, steps=_CONVERGING_STEPS) for rival in rivals]
-    best = _most_accurate(rivals, more)
-    return best if more is data else refit_structure(best, data)
+    smooth = [each for each in finalists if _is_smooth(each)]
+    return _on_all_runs([best, *smooth[:1], starts[0]], data)
 
 
 def draft_structure(data: Observations) -> Fitted:
@@ -68,12 +61,27 @@ def draft_structure(data: Observations) -> Fitted:
 def refit_structure(start: Fitted, data: Observations) -> Fitted:
     """The same parts, with their values fitted again from where they are."""
     steps = _LAST_STEPS if len(data.U) > _TO_CONVERGE else None
-    return refitted(renewed(start, data), data.sample(MOST_TUNED), steps=steps)
+    return refitted(_renewed(start, data), data.sample(MOST_TUNED), steps=steps)
 
 
-def renewed(fitted: Fitted, data: Observations) -> Fitted:
+def _renewed(fitted: Fitted, data: Observations) -> Fitted:
     """An earlier fit as a start for these runs."""
     return replace(fitted, structure=fitted.structure.renewed(data), own=None, shape=None)
+
+
+def _on_all_runs(rivals: list[Fitted], data: Observations) -> Fitted:
+    """The best of fits to a sample of the runs, once they have seen more."""
+    more = data.thinned(_TO_CONVERGE)
+    distinct = dict.fromkeys(rivals)
+    converged = [refitted(each, more, revive=True, steps=_CONVERGING_STEPS) for each in distinct]
+    best = most_accurate(converged, more)
+    return best if more is data else refit_structure(best, data)
+
+
+def _without_noise(plain: Fitted, data: Observations) -> Fitted:
+    """A Matérn interpolant, which can follow kinks as an RBF one cannot."""
+    structure = plain.structure.with_part(Exact(np.zeros(0)), data.frame).with_nu(2.5)
+    return refitted(replace(plain, structure=structure), data, revive=True)
 
 
 def _with_clip(plain: Fitted, clip: Clip, data: Observations) -> Fitted | None:
@@ -111,44 +119,20 @@ def _shortlist(plain: Fitted, earlier: Fitted | None, data: Observations) -> lis
     """
     alike = earlier if earlier is not None and _reading(earlier) == _reading(plain) else None
     found = search(likeliest([refitted(plain, data), *_ordered(plain, data)]), alike, data)
-    smooth = found[0].structure.nu == math.inf
-    listed = [found[0], *[each for each in found if (each.structure.nu == math.inf) != smooth][:1]]
+    other_smoothness = [each for each in found if _is_smooth(each) != _is_smooth(found[0])]
+    listed = [found[0], *other_smoothness[:1]]
     for fitted in found:
         if len(listed) < _SHORTLIST and not any(_kinds(each) <= _kinds(fitted) for each in listed):
             listed.append(fitted)
     return [*listed, plain]
 
 
+def _is_smooth(fitted: Fitted) -> bool:
+    return fitted.structure.nu == math.inf
+
+
 def _kinds(fitted: Fitted) -> Counter[str]:
     return Counter(part.name for part in fitted.structure.parts)
-
-
-def _most_accurate(finalists: list[Fitted], data: Observations) -> Fitted:
-    best, least = finalists[0], math.inf
-    for fitted in finalists if len(finalists) > 1 else ():
-        if (error := _expected_error(fitted, data, least / _MARGIN)) < least / _MARGIN:
-            best, least = fitted, error
-    return best
-
-
-@torch.inference_mode()
-def _expected_error(fitted: Fitted, data: Observations, to_beat: float) -> float:
-    """The larger of two mean squared errors, in the user's units.
-
-    One is at held-out runs. The other is the fit's own over the domain, scaled by how it did at
-    those. That one sees a wild swing between the runs, which no fold can. It is infinite as soon
-    as it cannot be less than `to_beat`.
-    """
-    trial = Trial(fitted, data)
-    found = trial.left_out()
-    # Folds are costly, and seldom kinder than hyperparameters that have seen every run.
-    if found.squared_error < to_beat and can_fold(fitted, data):
-        found = held_out(fitted, data, to_beat)
-    if not found.squared_error < to_beat:
-        return math.inf
-    # Runs that straddle a front have huge scores, which say nothing of the rest of the domain.
-    scale = float(found.scores.abs().quantile(_BULK)) / float(ndtri((1 + _BULK) / 2))
-    return max(trial.own_error(scale), found.squared_error)
 
 
 def _with_gradients(data: Observations, restarts: int, seed: int) -> Fitted:

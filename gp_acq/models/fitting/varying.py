@@ -27,6 +27,7 @@ from gp_acq.models.parts import Lengths
 FEWEST_RUNS = 20
 _MOST_SITES = 500  # The noise is learned from so many.
 _STEPS = 8  # Of Fisher scoring.
+_TOLERANCE = 0.05  # In log density.
 _PRICE = 3.0  # In log evidence, for the hyperparameters of g.
 
 
@@ -83,15 +84,13 @@ def _learn_shape(values: Fitted, data: Observations) -> tuple[NoiseShape | None,
     likelihood = _Likelihood(K, data, data.standardized(values.mean))
     if level < 1e3 * data.floor(False) * K.diagonal().mean():
         return None, level
-    flat = likelihood(torch.full_like(data.y, math.log(level)))
-    here = flat if values.shape is None else likelihood(flat.g + values.shape(data.U).log())
-    if values.shape is not None:  # The level that goes with a shape is not the best constant.
-        flat = likelihood(here.g.exp().mean().log().expand_as(flat.g))
-        for _ in range(2):
-            flat = likelihood(flat.g + _weighted_mean(flat.step, flat.information).clamp(-1, 1))
-    lengths = data.extent * 0.3 * math.sqrt(len(data.extent))
-    lengths = lengths if values.shape is None else values.shape.lengths.to(lengths)
-    for _ in range(2 if values.shape is None else 1):
+    flat = here = likelihood(torch.full_like(data.y, math.log(level)))
+    lengths, rounds = data.extent * 0.3 * math.sqrt(len(data.extent)), 2
+    if values.shape is not None:
+        here = likelihood(flat.g + values.shape(data.U).log())
+        flat = _best_constant(likelihood, here)
+        lengths, rounds = values.shape.lengths.to(lengths), 1
+    for _ in range(rounds):
         lengths, variance = _hyperparameters(here, data, lengths)
         prior = variance * correlations(data.U, data.U, lengths)
         here, weights, offset, cost = _descend(likelihood, here, prior)
@@ -124,6 +123,15 @@ class _Likelihood:
         return _State(g, float(loss), slope / information, information)
 
 
+def _best_constant(likelihood: _Likelihood, varying: _State) -> _State:
+    """The level that goes with a shape is not the best constant, so step on from its mean."""
+    flat = likelihood(varying.g.exp().mean().log().expand_as(varying.g))
+    for _ in range(2):
+        step = flat.step @ flat.information / flat.information.sum()
+        flat = likelihood(flat.g + step.clamp(-1, 1))
+    return flat
+
+
 def _hyperparameters(here: _State, data: Observations, lengths: Tensor) -> tuple[Tensor, float]:
     """The lengths and the variance of g. A large step overshoots, and is drawn in."""
     z = here.g + here.step.where(here.step < 3, 3 + (here.step - 2).log())
@@ -148,18 +156,17 @@ def _descend(
         ones, solved = torch.cholesky_solve(torch.stack([torch.ones_like(z), z], 1), L).T
         mean = solved.sum() / ones.sum()
         for share in (1.0, 0.3, 0.1):
-            w, b = weights.lerp(solved - mean * ones, share), offset.lerp(mean, share)
-            there = likelihood(b + prior @ w)
-            if (new := there.loss + float(w @ prior @ w) / 2) < cost:
+            new_weights = weights.lerp(solved - mean * ones, share)
+            new_offset = offset.lerp(mean, share)
+            there = likelihood(new_offset + prior @ new_weights)
+            new_cost = there.loss + float(new_weights @ prior @ new_weights) / 2
+            if new_cost < cost:
                 break
         else:
             break
-        gain, here, weights, offset, cost = cost - new, there, w, b, new
-        if gain < 0.05:
+        converged = cost - new_cost < _TOLERANCE
+        here, weights, offset, cost = there, new_weights, new_offset, new_cost
+        if converged:
             break
     L = torch.linalg.cholesky(prior + here.information.reciprocal().diag())
     return here, weights, offset, cost + float((L.diagonal() * here.information.sqrt()).log().sum())
-
-
-def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
-    return values @ weights / weights.sum()
