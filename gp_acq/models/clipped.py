@@ -1,5 +1,7 @@
 """A GP of the smooth function behind a floor or a cap."""
 
+import math
+from collections.abc import Mapping
 from typing import Any, Self, cast
 
 from botorch.models.transforms.outcome import ChainedOutcomeTransform
@@ -20,6 +22,20 @@ class ClippedGP(PooledGP):
     """
 
     outcome_transform: ChainedOutcomeTransform
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
+        """As in BoTorch, which takes the training rows through the transforms and back.
+
+        The clip would lose what lies beyond it, so it is open until the state sets its limits.
+        """
+        limits = self.get_buffer("outcome_transform.clip.limits")
+        before = limits.clone()
+        limits.copy_(limits.new_tensor([-math.inf, math.inf]))
+        try:
+            super().load_state_dict(state_dict, *args, **kwargs)
+        finally:
+            if limits.isinf().all():
+                limits.copy_(before)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any

@@ -1,5 +1,6 @@
 """Fitting an emulator that is accurate for deterministic and for noisy simulators."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import zip_longest
@@ -24,6 +25,7 @@ from gp_acq.models.fitting.result import Fitted
 from gp_acq.models.fitting.selection import choose_structure, draft_structure, refit_structure
 from gp_acq.models.fitting.varying import FEWEST_RUNS, warn_if_few, with_varying_noise
 from gp_acq.models.gradient import GradientEnhancedGP
+from gp_acq.models.parts import Clip
 
 _MOST_UNPOOLED = 1000
 _MOST_ROWS = 20_000  # Of a dense matrix, which then takes 3.2 GB. A fit holds about three.
@@ -98,6 +100,13 @@ def fit_model(
         earlier = _earlier_models(warm_start, len(outputs), domain.dim)
         warm = [Fitted.of(*pair) for pair in zip(earlier, outputs, strict=False)]
         warn_if_few(outputs)
+        if not optimize and any(map(_passes_a_limit, warm, outputs)):
+            warnings.warn(
+                "A result lies beyond the floor or the cap of warm_start, so its hyperparameters "
+                "no longer hold. They are fitted again, as with structure='same'.",
+                stacklevel=2,
+            )
+            optimize, structure = True, "same"
         if optimize:
             fits = tune(outputs, warm, structure, kernel, restarts, seed)
         else:
@@ -159,6 +168,11 @@ def assemble(fits: Sequence[Fitted], outputs: Sequence[Observations], pool: bool
     """The BoTorch model of all outputs. Replicates share a row if `pool`."""
     models = [fitted.model(data, pool) for fitted, data in zip(fits, outputs, strict=True)]
     return models[0] if len(models) == 1 else FittedGPList(*models).eval()
+
+
+def _passes_a_limit(fitted: Fitted, data: Observations) -> bool:
+    clip = fitted.structure.find(Clip)
+    return clip is not None and not clip.admits(data)
 
 
 def _check_size(data: Observations, kernel: Kernel | None) -> None:

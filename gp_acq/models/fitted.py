@@ -37,7 +37,7 @@ class KnownNoiseLikelihood(FixedNoiseGaussianLikelihood):
 
 
 class OutcomeChain(ChainedOutcomeTransform):
-    """A clip or a warp, and then `standardize`. It says what to use in place of that one's scale."""
+    """A clip or a warp, and then `standardize`. It says what to use in place of its scale."""
 
     def __getattr__(self, name: str) -> Tensor | Module:
         if name in ("means", "stdvs"):

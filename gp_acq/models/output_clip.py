@@ -55,6 +55,7 @@ class OutputClip(OutcomeTransform):
         limits = torch.tensor([lower, upper], dtype=torch.float64, device="cpu")
         self.register_buffer("limits", limits)
         self.censors = censors
+        self._smooth = limits[:0]
 
     def forward(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
@@ -65,13 +66,15 @@ class OutputClip(OutcomeTransform):
                 f"OutputClip is for one output, not {Y.shape[-1]}. Give each a model of its own."
             )
         if not self.training:
-            return Y, Yvar
+            # BoTorch's `load_state_dict` clips the training data, and then sends it through here.
+            return (self._smooth.to(Y) if self._is_training_data(Y) else Y), Yvar
         self.check(Y)
         if self.censors:
             if X is None or Y.ndim != 2:
                 raise ValueError("In training, OutputClip needs the n x d inputs X, and no batch.")
             with on_device(Y.device), torch.no_grad():
                 Y = _uncensored(X, Y, *self.limits.tolist())
+            self._smooth = Y
         self.eval()
         return Y, Yvar
 
@@ -96,6 +99,12 @@ class OutputClip(OutcomeTransform):
     def subset_output(self, idcs: list[int]) -> "OutputClip":
         """Itself, since it has one output."""
         return self
+
+    def _is_training_data(self, Y: Tensor) -> bool:
+        if Y.shape != self._smooth.shape:
+            return False
+        results = self.untransform(self._smooth.to(Y))[0]
+        return bool((Y - results).abs().max() <= 1e-4 * results.std())
 
 
 def _uncensored(X: Tensor, Y: Tensor, floor: float, cap: float) -> Tensor:

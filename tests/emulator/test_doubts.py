@@ -76,16 +76,25 @@ def repeats(campaign):
 
 
 @pytest.mark.parametrize("q", [1, 4])
-def test_one_repeat_shows_that_fine_detail_is_no_noise(q):
+def test_one_repeat_shows_that_fine_detail_is_no_noise(q, tmp_path):
     campaign = Campaign(CUBE, seed=0)
     campaign.tell(X := CUBE.sample(50, seed=0), rippled(X))
     for _ in range(2):
         campaign.tell(X := campaign.ask(q), rippled(X))
-    emulator, Z = campaign.emulator, CUBE.sample(500, seed=1)
+    campaign.emulator.save(tmp_path / "e.json")
+    emulator, Z = Emulator.load(tmp_path / "e.json"), CUBE.sample(500, seed=1)
     assert len(campaign.X) == 50 + 2 * q and repeats(campaign) == 1
     assert "taken to have no noise" in str(emulator)
     lower, upper = emulator.interval(Z, noise=False)
     assert ((lower < rippled(Z)) & (rippled(Z) < upper)).double().mean() > 0.9
+
+
+@pytest.mark.parametrize(("decimals", "shown"), [(3, True), (1, False)])
+def test_a_repeat_counts_unless_results_are_so_rounded_that_many_are_equal(decimals, shown):
+    X = CUBE.sample(60, seed=0)[[*range(60), 5]]
+    emulator = Emulator.fit(X, rippled(X).round(decimals=decimals), CUBE, structure=None)
+    assert len(rippled(X).round(decimals=decimals).unique()) < 60
+    assert ("taken to have no noise" in str(emulator)) == shown
 
 
 @pytest.mark.parametrize(

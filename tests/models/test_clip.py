@@ -128,10 +128,20 @@ def test_the_limits_are_saved_and_kept_by_refits(tmp_path):
     for options in {"structure": "same"}, {"optimize": False}:
         model = fit_model(more, percent(more), BOX, warm_start=fitted().model, **options)
         assert (model.posterior(Z).mean[:, 0] - percent(Z)).abs().max() < 0.5
-    with pytest.raises(ValueError, match="beyond OutputClip's limits"):
-        fit_model(X, smooth(X), BOX, warm_start=fitted().model, optimize=False)
-    model = fit_model(X, smooth(X), BOX, warm_start=fitted().model, structure="same")
+    with pytest.warns(UserWarning, match="beyond the floor or the cap"):
+        model = fit_model(X, smooth(X), BOX, warm_start=fitted().model, optimize=False)
     assert model.posterior(Z).mean.max() > 120
+    with pytest.raises(ValueError, match="beyond OutputClip's limits"):
+        fitted().model.condition_on_observations(X[:1], X.new_tensor([[101]]))
+
+
+def test_a_state_dict_leaves_what_lies_beyond_the_limits():
+    transform = ChainedOutcomeTransform(clip=OutputClip(0, 100), scale=Standardize(1))
+    for model in fitted().model, SingleTaskGP(X, percent(X)[:, None], outcome_transform=transform):
+        other = pickle.loads(pickle.dumps(model))
+        other.load_state_dict(model.state_dict())
+        assert_close(other.train_targets, model.train_targets)
+        assert_close(other.posterior(Z[:50]).mean, model.posterior(Z[:50]).mean, rtol=0, atol=1e-4)
 
 
 def test_a_new_run_on_the_plateau_does_not_bend_the_smooth_function():

@@ -23,7 +23,6 @@ from gp_acq.models.fitting.plateaus import latent_rows
 from gp_acq.models.fitting.structure import Structure
 from gp_acq.models.gradient import GradientEnhancedGP
 from gp_acq.models.noise import NoiseShape, PooledGP
-from gp_acq.models.output_clip import OutputClip
 from gp_acq.models.parts import Clip
 from gp_acq.models.parts.base import OutcomePart
 
@@ -81,9 +80,6 @@ def _outcome(structure: Structure, data: Observations) -> tuple[OutcomeTransform
     """The outcome transform, and the results after it. It standardizes as if there were no warp."""
     Y = data.output.Y
     steps = {part.name: part.transform(Y) for part in structure.all(OutcomePart)}
-    for step in steps.values():
-        if isinstance(step, OutputClip):
-            step.check(Y)
     transform = OutcomeChain(**steps, standardize=data.standardize) if steps else data.standardize
     return transform, transform.eval()(Y)[0][:, 0]
 

@@ -20,6 +20,7 @@ from gp_acq.models.fitting.frame import Frame
 from gp_acq.models.fitting.replicates import Replicates, sites
 
 _PROBES = 256
+_UNROUNDED = 0.9  # Results with a smaller share of distinct values are taken to be rounded.
 _CLUMPS = 8
 _TIED = 1e-12  # Standardized results that differ by less are equal.
 
@@ -229,9 +230,9 @@ class Observations:
             return False
         inside = (self.y > self.y.min()) & (self.y < self.y.max())
         repeated = self.source.bincount() > 1
-        return (
-            bool((repeated & inside).any()) and len(self.y[inside].cpu().unique()) == inside.sum()
-        )
+        results = self.y[inside].tolist()
+        rounded = len(set(results)) < _UNROUNDED * len(results)
+        return bool((repeated & inside).any()) and not rounded
 
     def _frame(self) -> Frame:
         domain = self.domain
