@@ -1,11 +1,11 @@
 """A default Campaign's held-out error, error bars and stopping, against Sobol designs.
 
     python -m benchmarks.accuracy [few many clipped kinked noisy] [--half held-out] [--seeds 5]
-        [--jobs 2] [--peers | --exact]
+        [--jobs 2] [--peers | --exact | --stops]
 
 Each run is kept in `output/accuracy`, so delete that folder to measure again. `--peers` compares
 fits to the same Sobol points with SMT, scikit-learn and dgpsi instead. `--exact` shows what a
-deterministic simulator gains by `noise=0`.
+deterministic simulator gains by `noise=0`, and `--stops` how near `target_error` comes.
 """
 
 import argparse
@@ -16,7 +16,6 @@ import multiprocessing
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from itertools import product
 from statistics import geometric_mean, median
 
@@ -29,7 +28,7 @@ from benchmarks.suite import GROUPS
 from gp_acq import Campaign, Emulator
 
 HALVES = ("tuning", "held-out")
-TARGETS, STOPPING_SEEDS = (0.2, 0.1, 0.05, 0.02, 0.01, 5e-3, 2e-3), 2
+TARGETS = (0.2, 0.1, 0.05, 0.02, 0.01, 5e-3, 2e-3)
 FLOOR = 0.1  # A function that lies in one of the model's families must not carry a mean.
 NEGLIGIBLE = 1e-4  # Smaller errors are left out of the worst ratio of two fits.
 
@@ -65,26 +64,26 @@ def ours(case, seed):
     found = {
         "stationary": judge(Emulator.fit(X, Y, case.box, structure=None), case),
         "structured": judge(Emulator.fit(X, Y, case.box), case),
-        "stops": [],
     }
     campaign = Campaign(case.box, seed=seed)
-    # Each target that the runs can reach is taken in turn, once the one before has stopped it.
-    run = partial(campaign.run, simulate, case.runs, q=case.batch, progress=False)
-    stops_early = (
-        seed < STOPPING_SEEDS and case in GROUPS["few"]["tuning"] + GROUPS["few"]["held-out"]
-    )
-    for target in TARGETS if stops_early else ():
-        run(target_error=target)
-        if len(campaign.X) == case.runs:
-            break
-        found["stops"].append(judge(campaign.emulator, case)["seen"] / target)
-    run()
+    campaign.run(simulate, case.runs, q=case.batch, progress=False)
     found["campaign"] = judge(campaign.emulator, case)
     plain = Emulator.fit(campaign.X, campaign.Y, case.box, structure=None)
     found["stationary on its runs"] = judge(plain, case)
     if case.noise:
         found["repeats"] = repeats_held(campaign.emulator, case)
     return found
+
+
+def stops(case, seed):
+    """The true error over the target, for each target in turn that the runs can reach."""
+    campaign, simulate, found = Campaign(case.box, seed=seed), case.simulator(seed), []
+    for target in TARGETS:
+        campaign.run(simulate, case.runs, target_error=target, progress=False)
+        if len(campaign.X) == case.runs:
+            break
+        found.append(judge(campaign.emulator, case)["seen"] / target)
+    return {"stops": found}
 
 
 def exact(case, seed):
@@ -167,7 +166,7 @@ def over_plain_fit(run):
 
 
 def report(results):
-    rows, stops = [], []
+    rows = []
     for case, runs in results.items():
         errors = [
             [run[name]["error"] for run in runs]
@@ -180,7 +179,6 @@ def report(results):
         worst_fit = max(max(over_plain_fit(run)) for run in runs)
         ratios = own / plain, spread, same / plain, worst_fit
         rows.append([case.name, case.box.dim, case.runs, own, *ratios, *bars])
-        stops += [stop for run in runs for stop in run["stops"]]
     header = ["Problem", "d", "Runs", "Error", "Ratio to Sobol", "Range over seeds"]
     header += ["The fit alone", "Worst fit", "Coverage", "In the worst seed", "sd ÷ RMSE"]
     table(header, rows)
@@ -204,14 +202,18 @@ def report(results):
             f"in one run {least:.2f}. Over the RMSE: root mean variance {median(std):.2f}, "
             f"median sd {median(middle):.2f}"
         )
-    if stops:
-        print(f"Stops within 1.5 times the target: {sum(s <= 1.5 for s in stops)} of {len(stops)}")
     noisy = [run for runs in results.values() for run in runs if "repeats" in run]
     if noisy:
         repeats = [run["repeats"] for run in noisy]
         fresh = [run["campaign"]["coverage"] for run in noisy]
         for name, held in ("repeats", repeats), ("new points", fresh):
             print(f"With noise, coverage of {name}: {np.mean(held):.2f}, least {min(held):.2f}")
+
+
+def report_stops(results):
+    found = [stop for runs in results.values() for run in runs for stop in run["stops"]]
+    print(f"Stops within 1.5 times the target: {sum(s <= 1.5 for s in found)} of {len(found)}")
+    print(f"The true error over the target, in the median: {median(found):.2f}")
 
 
 def report_peers(results):
@@ -242,9 +244,11 @@ def main():
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--peers", action="store_true")
     parser.add_argument("--exact", action="store_true")
+    parser.add_argument("--stops", action="store_true")
     options = parser.parse_args()
     work, show = (peers, report_peers) if options.peers else (ours, report)
     work, show = (exact, report_exact) if options.exact else (work, show)
+    work, show = (stops, report_stops) if options.stops else (work, show)
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
         for group, half in product(options.groups, [options.half] if options.half else HALVES):
             cases = [case for case in GROUPS[group][half] if not (options.exact and case.noise)]
