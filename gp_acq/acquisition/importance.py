@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
-from torch.special import ndtr
 
 from gp_acq._checks import as_tensor, check_choice
 from gp_acq._linalg import blocks
@@ -15,10 +14,10 @@ from gp_acq.covariance import Snapshot
 from gp_acq.covariance.component import Component
 from gp_acq.covariance.kriging import kriging
 from gp_acq.covariance.mean import KrigingMean
+from gp_acq.covariance.plateaus import off_plateau
 from gp_acq.integration.base import Importance
 
 _NEIGHBOURS = 3
-_CAUTION = 2.0  # A model is too sure of where a plateau lies, so its error bars count this often.
 _LEAST = 0.05  # Added to the local error, whose mean is 1, so that no place is given up.
 
 
@@ -93,11 +92,10 @@ def _squared_slopes(
     """
     parts, (least, most) = blocks(Z, mean.covariance.size), mean.values.aminmax()
     if limits is None:
-        values, off_plateau = torch.cat([mean(z)[:, 0] for z in parts]), 1.0
+        values, chance = torch.cat([mean(z)[:, 0] for z in parts]), 1.0
     else:
         values, variances = map(torch.cat, zip(*map(mean.moments, parts), strict=True))
-        floor, cap = ((limit - values) / (_CAUTION * variances.sqrt()) for limit in limits)
-        off_plateau = (ndtr(cap) - ndtr(floor)).clamp_min(1e-12)
+        chance = off_plateau(values, variances, limits)
         least, most = least.clamp_min(limits[0]), most.clamp_max(limits[1])
         least, most = least.lerp(most, 1e-4), most.lerp(least, 1e-4)
     # Beyond the results the inverse can explode, on no evidence but the mean's.
@@ -105,7 +103,7 @@ def _squared_slopes(
     with torch.enable_grad():
         squares = torch.autograd.grad(unwarp(values).sum(), values)[0].square()
     at_points, at_runs = squares[: len(Z)], squares[len(Z) :]
-    return (at_points + wary * _LEAST * at_runs.median()) * off_plateau
+    return (at_points + wary * _LEAST * at_runs.median()) * chance
 
 
 def near_runs(mean: KrigingMean, values: Tensor, Z: Tensor, count: int = _NEIGHBOURS) -> Tensor:

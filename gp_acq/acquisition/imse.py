@@ -16,6 +16,7 @@ from gp_acq.acquisition.base import Criterion, Score
 from gp_acq.acquisition.importance import as_importance
 from gp_acq.covariance import Snapshot
 from gp_acq.covariance.component import Component, NoiseLike
+from gp_acq.covariance.plateaus import with_censoring
 from gp_acq.covariance.pool import Greedy
 from gp_acq.domains import Domain, Pool, as_domain
 from gp_acq.integration.base import Integral, Integrator, Measure
@@ -105,6 +106,7 @@ class IMSE(Criterion):
         super().__init__(
             model, noise=noise, trend=trend, posterior_transform=posterior_transform, log=log
         )
+        self._components = list(map(with_censoring, self._components))
         snapshot = self.snapshot
         if mc_points is not None:
             domain = Pool(snapshot.points(mc_points, self._points_name), weights)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.models.model import Model
 from gpytorch.kernels import Kernel
@@ -121,11 +122,23 @@ class Learner:
         """The runs that `fit` lacks in whole or in part, but that new ones must allow for.
 
         Until more is known of failures they count too, or their variance would draw runs back.
+        If they seem random, those count that are next to another, which may yet be a region.
         """
         done = self.ledger.having("done")
         incomplete = [run for run in done[: len(self.held)] if run.incomplete]
-        others = ["pending"] if self.hazard() else ["pending", "failed"]
-        return incomplete + done[len(self.held) :] + self.ledger.having(*others)
+        waiting = incomplete + done[len(self.held) :]
+        if (hazard := self.hazard()) is None:
+            return waiting + self.ledger.having("pending", "failed")
+        suspect = [] if hazard.patterned else self._failed_together()
+        return waiting + self.ledger.having("pending") + suspect
+
+    def _failed_together(self) -> list[Run]:
+        """The failures whose nearest run has failed too."""
+        failed, done = self.ledger.having("failed"), self.ledger.having("done")
+        distances = self.ledger.distances([run.x for run in failed], failed + done)
+        np.fill_diagonal(distances, math.inf)
+        nearest = distances.argmin(1)
+        return [run for run, other in zip(failed, nearest, strict=True) if other < len(failed)]
 
     def _results(self) -> list[Run]:
         if len(done := self.ledger.having("done")) < 2:

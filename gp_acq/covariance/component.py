@@ -68,9 +68,17 @@ class Component:
     """If the posterior is Gaussian only on a transformed scale, the map back to the user's."""
     limits: tuple[float, float] | None = None
     """If that map clips, the values between which it does not."""
+    censoring: Callable[[Tensor], Tensor] | None = None
+    """At `n x d` points, a further noise that stands for how little a run on a plateau shows."""
 
     def noise(self, X: Tensor) -> Tensor:
         """The `... x r` noise variances of new runs at `... x q x d` points."""
+        noise = self._plain_noise(X)
+        if self.censoring is None:
+            return noise
+        return noise + self.censoring(X.flatten(0, -2)).view(X.shape[:-1])
+
+    def _plain_noise(self, X: Tensor) -> Tensor:
         if self.user_noise is None:
             return self.covariance.noise(X)
         rows, noise = self.covariance.rows(X), self.user_noise(X)

@@ -15,7 +15,7 @@ from scipy.integrate import quad
 from scipy.stats import multivariate_normal, norm, truncnorm
 from torch.testing import assert_close
 
-from gp_acq import Box, Campaign, ContourIMSE, Emulator, OutputClip, OutputWarp, fit_model
+from gp_acq import IMSE, Box, Campaign, ContourIMSE, Emulator, OutputClip, OutputWarp, fit_model
 from gp_acq.emulator.data import Data
 from gp_acq.models.fitting.plateaus import find_limits, latent_rows, truncation
 from gp_acq.models.fitting.readout import Readout
@@ -148,6 +148,16 @@ def test_a_new_run_on_the_plateau_does_not_bend_the_smooth_function():
     deep = Z[smooth(Z) > 125][:2]
     model = fitted().model.condition_on_observations(deep, percent(deep)[:, None])
     assert (model.posterior(Z).mean[:, 0] - percent(Z)).abs().max() < 0.5
+
+
+def test_a_run_deep_in_a_plateau_gains_nothing():
+    model, points = (
+        fitted().model,
+        torch.stack([Z[smooth(Z).argmax()], Z[(smooth(Z) - 50).abs().argmin()]]),
+    )
+    acqf, points = IMSE(model, Z, log=False), points[:, None].requires_grad_()
+    deep, free = acqf(points)
+    assert deep < 1e-6 * free and torch.autograd.grad(deep + free, points)[0].isfinite().all()
 
 
 def test_noise_before_the_clip():

@@ -31,6 +31,7 @@ from gp_acq import (
 )
 from gp_acq.covariance import Snapshot
 from gp_acq.emulator.data import Data
+from gp_acq.kernels.mapped import SurfaceKernel
 from gp_acq.models import parts
 from gp_acq.models.fitting.likelihood import Likelihood
 from gp_acq.models.fitting.structure import Structure
@@ -133,7 +134,8 @@ def rmse(model, f, box):
         (kernels.InteractionKernel, 4, lambda X: (7 * X + torch.arange(4)).sin().sum(1)),
         (kernels.WarpedKernel, 2, lambda X: (3 * (X + 0.01).log().mean(1)).sin()),
         (kernels.RotatedKernel, 2, lambda X: (9 * X.sum(1)).sin()),
-        (kernels.FrontKernel, 2, lambda X: X[:, 0] + 2 * (X[:, 1] > 0.3 + X[:, 0] ** 2 / 3)),
+        # Between few runs, a steep kink follows a jump as well as a front does.
+        (SurfaceKernel, 2, lambda X: X[:, 0] + 2 * (X[:, 1] > 0.3 + X[:, 0] ** 2 / 3)),
         (kernels.KinkKernel, 3, lambda X: (X[:, 0] + X[:, 1] / 2 - 0.7).abs() + X[:, 2].exp()),
         (
             kernels.DirectionKernel,
