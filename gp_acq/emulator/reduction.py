@@ -16,8 +16,7 @@ _MOST = 8  # Components.
 _ENOUGH = 1 - 1e-5  # Once components carry this share of the variance, no more are taken.
 _CORRELATED = 0.8  # If they carry less than this share, the outputs stay whole.
 _MOST_RUNS = 200  # The choice is made on so many.
-_WORTHWHILE = 0.95  # Further GPs must lower the error to this share of what it is without them.
-_ANCHORS_WORTHWHILE = 0.8  # The same for anchors, which need more GPs than components do.
+_ANCHORS_WORTHWHILE = 0.8  # They need more GPs, and must lower the error to this share.
 
 
 def choose_basis(
@@ -48,12 +47,13 @@ def choose_basis(
     basis = bases[0] if len(bases) == 1 else min(bases, key=judge.with_one_gp)
     if not auto:
         return basis
-    errors = judge.by_count(basis)
-    count = next(k for k, error in enumerate(errors, 1) if _WORTHWHILE * error <= min(errors))
+    errors, predicted = judge.by_count(basis)
     anchored = basis.anchored_at(_evenly_spaced(varies(Y).nonzero()[:, 0], _MANY))
     if judge.with_anchors(anchored) < _ANCHORS_WORTHWHILE * min(errors):
         return anchored
-    return basis.first(count)
+    # A component that a stationary GP can predict at all may gain far more from a structure.
+    count = [*predicted, False].index(False)
+    return basis.first(max(count, 1))
 
 
 class _Judge:
@@ -67,16 +67,21 @@ class _Judge:
         second = basis.scores(self.Y)[:, :2][:, -1]
         return self._error(basis, self._misses(second) @ basis.standardized(self.Y))
 
-    def by_count(self, basis: Basis) -> list[float]:
-        """With 1, 2, … components, where what they leave borrows the GP of the last."""
-        rest, errors = basis.standardized(self.Y), []
+    def by_count(self, basis: Basis) -> tuple[list[float], list[bool]]:
+        """The errors with 1, 2, … components, and whether each of those is predicted at all.
+
+        What they leave borrows the GP of the last.
+        """
+        rest, errors, predicted = basis.standardized(self.Y), [], []
         residuals = torch.zeros_like(rest)
         for scores, vector in zip(basis.scores(self.Y).T, basis.vectors, strict=True):
             misses = self._misses(scores)
-            residuals = residuals + (misses @ scores).outer(vector)
+            missed = misses @ scores
+            predicted.append(bool(are_predicted(scores[None], missed[None])))
+            residuals = residuals + missed.outer(vector)
             rest = rest - scores.outer(vector)
             errors.append(self._error(basis, residuals + _as_remainder(rest, misses)))
-        return errors
+        return errors, predicted
 
     def with_anchors(self, basis: Basis) -> float:
         """If each output borrows the GP of the anchor that suits it best."""
