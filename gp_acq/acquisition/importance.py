@@ -92,7 +92,8 @@ def _squared_slopes(
     """
     parts, (least, most) = blocks(Z, mean.covariance.size), mean.values.aminmax()
     if limits is None:
-        values, chance = torch.cat([mean(z)[:, 0] for z in parts]), 1.0
+        values = torch.cat([mean(z)[:, 0] for z in parts])
+        chance = torch.ones_like(values)
     else:
         values, variances = map(torch.cat, zip(*map(mean.moments, parts), strict=True))
         chance = off_plateau(values, variances, limits)

@@ -37,7 +37,9 @@ class OutputClip(OutcomeTransform):
 
     Example:
         >>> from botorch.models import SingleTaskGP
-        >>> clipped = SingleTaskGP(X, (X - 0.15).relu(), outcome_transform=OutputClip(floor=0))
+        >>> from botorch.models.transforms import ChainedOutcomeTransform, Standardize
+        >>> transform = ChainedOutcomeTransform(clip=OutputClip(floor=0), scale=Standardize(1))
+        >>> clipped = SingleTaskGP(X, (X - 0.15).relu(), outcome_transform=transform)
         >>> bool(clipped.posterior(grid).rsample().min() >= 0)
         True
     """
