@@ -20,6 +20,9 @@ LEAST_SCALE = 0.8
 
 _FEWEST_SURPRISES = 4
 _LUCK = 3.0  # The best of several structures looks better than it is, by about this over the runs.
+_USUAL_RELIANCE = 1.3  # Held-out errors are so many times leave-one-out ones, with no overfitting.
+_MOST_RELIANCE = 4.0  # A larger ratio comes from a few runs at a jump.
+_UNRESOLVED = 1e-6  # Of the results' spread. The strongest warp is straight over about so much.
 _IN_DOUBT = 2.5  # A noise is, if its variance may be so many times the likeliest.
 
 
@@ -44,14 +47,20 @@ class Calibration(NamedTuple):
 
     @classmethod
     def learned(
-        cls, found: HeldOut, surprises: Sequence[float], fitted: Fitted, data: Observations
+        cls,
+        found: HeldOut,
+        left_out: HeldOut,
+        surprises: Sequence[float],
+        fitted: Fitted,
+        data: Observations,
     ) -> Self:
-        """From held-out predictions, and the scores of some that were made before their runs."""
+        """From held-out and leave-one-out predictions, and some made before their runs."""
         spreads = [robust_spread(found.scores)]
         if len(surprises) >= _FEWEST_SURPRISES:
             spreads.append(robust_spread(data.y.new_tensor(surprises)))
         luck = 1 + _LUCK / len(data.source)
-        scale = luck * max(LEAST_SCALE, math.hypot(*spreads) / math.sqrt(len(spreads)))
+        spread = math.hypot(*spreads) / math.sqrt(len(spreads))
+        scale = luck * _overfitting(found, left_out) * max(LEAST_SCALE, spread)
         calibration = cls(scale, deterministic=data.repeats_exactly)
         if fitted.shape is not None:
             return calibration._replace(doubts_shape=True)
@@ -62,12 +71,15 @@ class Calibration(NamedTuple):
         free, warp = fitted.structure.view(data), fitted.structure.find(Warp)
         noise = plausible_noise(found, counts, _scatter(free, warp))
         calibration = calibration._replace(least_noise=luck**2 * noise)
+        if warp is not None and warp.is_strongest:
+            calibration = calibration._replace(least_unwarped_noise=_UNRESOLVED**2)
         # A warp claims that the noise is small where it stretches, which only the noise can show.
         if warp is None or not calibration.doubts_noise(fitted, data):
             return calibration
         unwarped = _unwarped(found, Readout.of(fitted.structure, data))
         noise = plausible_noise(unwarped, counts, _scatter(free, None))
-        return calibration._replace(least_unwarped_noise=luck**2 * noise)
+        noise = max(luck**2 * noise, calibration.least_unwarped_noise)
+        return calibration._replace(least_unwarped_noise=noise)
 
     @classmethod
     def restored(cls, stored: Record) -> Self:
@@ -96,6 +108,18 @@ class Calibration(NamedTuple):
         if self.deterministic:
             return latent + allowed, torch.zeros_like(allowed)
         return latent, allowed
+
+
+def _overfitting(found: HeldOut, left_out: HeldOut) -> float:
+    """A factor of 1 to 2 for what folds still hide, if the fit's values rely on single runs.
+
+    Such values predict a run far better with it than without. A fold starts from those values, in
+    a structure that was chosen with that run, and so shows only a part of this.
+    """
+    if not left_out.squared_error > 0:
+        return 1.0
+    reliance = math.sqrt(found.squared_error / left_out.squared_error) / _USUAL_RELIANCE
+    return math.sqrt(min(max(reliance, 1.0), _MOST_RELIANCE))
 
 
 def _scatter(data: Observations, warp: Warp | None) -> Scatter:

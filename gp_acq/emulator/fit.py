@@ -89,8 +89,8 @@ class Fit:
                     found.append(Calibration())
                     continue
                 surprises = [score for row in self.surprises if (score := row[j]) is not None]
-                held_out = process.held_out()
-                found.append(Calibration.learned(held_out, surprises, process.fitted, process.data))
+                evidence = process.held_out(), process.some_left_out, surprises
+                found.append(Calibration.learned(*evidence, process.fitted, process.data))
         return found
 
     def quantiles(

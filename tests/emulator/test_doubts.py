@@ -48,6 +48,16 @@ def test_a_noise_that_is_given_or_cannot_matter_is_not_doubted():
         assert "doubt" not in str(emulator) and emulator.predict(X)[1].max() < 1e-4
 
 
+def test_results_over_more_decades_than_a_warp_resolves_keep_an_error_bar():
+    square = Box([[-5, -5], [5, 5]])
+    X, Z = square.sample(50, seed=0), square.sample(256, seed=1)
+    emulator = Emulator.fit(X, (-X.square().sum(1) / 2).exp(), square)
+    lower, upper = emulator.interval(Z)
+    bump = (-Z.square().sum(1) / 2).exp()
+    assert ((lower <= bump) & (bump <= upper)).double().mean() > 0.95
+    assert (upper - lower).min() > 1e-6 * bump.std()
+
+
 def test_replicates_keep_their_own_estimate_of_the_noise():
     x = np.linspace(0, 1, 10)[:, None]
     for seed in range(8):

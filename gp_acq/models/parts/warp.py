@@ -14,6 +14,7 @@ from gp_acq.models.output_warp import BEND_SPREAD, OutputWarp
 from gp_acq.models.parts.base import Clues, OutcomePart, Prior, as_values
 
 _STEP = 1e-4  # Of the central differences in the strength.
+_STRONGEST = 12.0
 _NOTABLE = 0.5  # A weaker warp goes unmentioned.
 
 
@@ -32,7 +33,12 @@ class Warp(OutcomePart):
         return cls(as_values(transform.strength), *transform.bounds.flatten().tolist())
 
     def prior(self, frame: Frame) -> Prior:
-        return Prior.of(np.zeros(1), BEND_SPREAD, 12.0)
+        return Prior.of(np.zeros(1), BEND_SPREAD, _STRONGEST)
+
+    @property
+    def is_strongest(self) -> bool:
+        """Whether it is at its bound, so that the results span more decades than it resolves."""
+        return bool(abs(self.values[0]) > 0.99 * _STRONGEST)
 
     @classmethod
     def starts(cls, clues: Clues) -> list[Self]:
