@@ -9,6 +9,7 @@ import pickle
 import numpy as np
 import torch
 from gpytorch.kernels import MaternKernel
+from scipy import stats
 
 import gp_acq
 from tests.released import cases
@@ -117,10 +118,34 @@ def store_campaigns(expected):
         lock.unlink()
 
 
+def assay(dose, metal):
+    return {"gain": np.log(dose) * len(metal), "loss": dose}
+
+
+def timed(X, times):
+    return X.sum(1).sin()
+
+
+def store_pickled_campaigns():
+    named = gp_acq.Campaign(
+        {"dose": stats.lognorm(1), "metal": ["tin", "zinc"]}, seed=0, n_init=6, num_points=64
+    )
+    named.run(assay, 8, target_error=0.9, progress=False)
+    pool = gp_acq.Pool(SQUARE.sample(20, seed=0))
+    precise = gp_acq.PrecisionCampaign(pool, budget=40, unit_noise=0.01, seed=0, min_time=3)
+    X, times = precise.ask(6)
+    precise.tell(X, timed(X, times))
+    for name, campaign in ("named", named), ("precise", precise):
+        campaign.ask()
+        stored = campaign, campaign.runs, predictions(campaign.emulator)
+        (FIXTURES / f"campaign_{name}.pickle").write_bytes(pickle.dumps(stored))
+
+
 if __name__ == "__main__":
     FIXTURES.mkdir()
     expected = {}
     store_emulators(expected)
     store_campaigns(expected)
+    store_pickled_campaigns()
     (FIXTURES / "predictions.json").write_text(json.dumps(expected))
     cases.store_examples(FIXTURES)

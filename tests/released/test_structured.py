@@ -9,7 +9,16 @@ import torch
 from torch.testing import assert_close
 
 from gp_acq import Campaign, Emulator, fit_model
-from tests.released.structured import CAMPAIGNS, EMULATORS, FIXTURES, posterior, predictions, runs
+from tests.released.structured import (
+    CAMPAIGNS,
+    EMULATORS,
+    FIXTURES,
+    assay,
+    posterior,
+    predictions,
+    runs,
+    timed,
+)
 from tests.test_docs import EXAMPLES as CURRENT_EXAMPLES
 from tests.test_docs import run_examples
 
@@ -78,6 +87,15 @@ def test_a_pickled_campaign_predicts_the_same_and_goes_on(name):
     n = len(campaign.X) + 2
     campaign.run(CAMPAIGNS[name][1], n, progress=False)
     assert len(campaign.X) == n
+
+
+def test_pickled_campaigns_with_names_and_with_times_go_on():
+    for name in "named", "precise":
+        campaign, stored_runs, expected = unpickled(f"campaign_{name}")
+        assert campaign.runs == stored_runs
+        assert_close(predictions(campaign.emulator), expected, rtol=1e-5, atol=1e-7)
+        campaign.run(*(assay, 10) if name == "named" else (timed,), progress=False)
+        assert len(campaign.X) >= 10 and not len(campaign.pending)
 
 
 # A page that still has all its examples is run with the docs.
