@@ -54,4 +54,9 @@ plugins:
             show_source: false
             show_bases: false
             merge_init_into_class: true
-            filters: ["!^_", "!^forward$"]
+            filters:
+              - "!^_"
+              - "!^forward$"
+              # What the package asks of a domain or a criterion, and users need not.
+              - "!^(columns|described|fixed|grid|labelled_as|lists|on_levels|reordered|room|scan)$"
+              - "!^(settled|size|start_points|supports|uncertain_points|unused|uses_up)$"

@@ -136,7 +136,7 @@ def failures(seeds):
             runs = box.sample(len(made.runs), seed)
             sobol = Emulator.fit(runs, simulate(runs), box, partial=True)
             blind = Campaign(box, seed=seed)
-            blind._learner.hazard = lambda: None
+            blind._pilot.failures.hazard = lambda: None
             blind.run(simulate, n, progress=False, max_failures=50)
             wasted = [run["status"] == "failed" for run in blind.runs if run["id"] >= 25]
             emulators = made.emulator, blind.emulator, sobol

@@ -1,20 +1,15 @@
 """The criteria in Ax: BoTorch input constructors, which need no Ax, and Ax's storage."""
 
-import inspect
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from functools import partial
-from types import FrameType
 from typing import Any
 
-import numpy as np
-import torch
 from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGISTRY
 from botorch.exceptions import BotorchWarning
 from botorch.models.model import Model
-from torch import Tensor
 
+from gp_acq._ax_space import SearchSpace, ValidSettings, as_modelled
 from gp_acq._checks import as_count, as_tensor
 from gp_acq._random import resolve_seed
 from gp_acq.acquisition.alc import ALC
@@ -27,7 +22,7 @@ from gp_acq.acquisition.hsgp_imse import HSGPIMSE
 from gp_acq.acquisition.imse import IMSE
 from gp_acq.acquisition.mice import MICE, MutualInformation
 from gp_acq.covariance import Snapshot
-from gp_acq.domains import Box, Domain, Region
+from gp_acq.domains import Box, Domain
 from gp_acq.optim.criteria import draw_grid
 
 # Each criterion, and its argument that says where accuracy matters.
@@ -84,7 +79,7 @@ def _construct_inputs(
     options = {name: value for name, value in options.items() if name not in _UNUSED}
     if "num_mc_points" in options:  # qNegIntegratedPosteriorVariance's name for it.
         options["num_points"] = options.pop("num_mc_points")
-    if criterion is ContourIMSE and (levels := _as_modelled(options.get("threshold"))):
+    if criterion is ContourIMSE and (levels := as_modelled(options.get("threshold"))):
         options |= {"threshold": levels, "posterior_transform": None}
     argument = _MEASURES[criterion]
     if argument is None or argument in options or "mc_points" in options:
@@ -92,11 +87,11 @@ def _construct_inputs(
 
     snapshot = Snapshot(model)
     domain: Domain = _box(snapshot, bounds, target_fidelities)
-    settings = _Settings(domain.bounds, snapshot, *_search_space(bounds))
-    if criterion in (HSGPIMSE, ExactIMSE) and settings.groups:
+    settings = ValidSettings(domain.bounds, snapshot, SearchSpace.of(bounds))
+    if criterion in (HSGPIMSE, ExactIMSE) and (settings.groups or settings.constraints):
         warnings.warn(
-            f"{criterion.__name__} averages over a box, most of which is no valid setting of an "
-            "unordered choice, so its trials may pile up. Use IMSE.",
+            f"{criterion.__name__} averages over a box, much of which is no valid setting of an "
+            "unordered choice or of the constraints, so its trials may pile up. Use IMSE.",
             BotorchWarning,
             stacklevel=2,
         )
@@ -122,102 +117,6 @@ def _box(snapshot: Snapshot, bounds: Any, fidelities: dict[int, float] | None) -
     for column, target in (fidelities or {}).items():
         pairs[column] = target
     return Box(pairs.T)
-
-
-def _search_space(bounds: Any) -> tuple[Any, Any]:
-    """Ax's `SearchSpaceDigest` with these very `bounds`, and its parameter constraints A x ≤ b.
-
-    Ax hands a constructor the bounds alone, and no hook gives more. The runs cannot tell integers
-    from floats that happen to be whole, so the rest is read from the arguments of Ax's own call.
-    """
-    for frame in _callers():
-        if {"search_space_digest", "torch_opt_config"} <= set(frame.f_code.co_varnames):
-            digest, config = map(frame.f_locals.get, ("search_space_digest", "torch_opt_config"))
-            if getattr(digest, "bounds", None) is bounds:
-                return digest, getattr(config, "linear_constraints", None)
-    return None, None
-
-
-def _as_modelled(threshold: Any) -> list[float | None]:
-    """If Ax is calling, each output's threshold on its model's scale, from a number or a dict."""
-    in_ax = (f for f in _callers() if f.f_globals.get("__name__", "").startswith("ax."))
-    owners: list[Any] = [frame.f_locals.get("self") for frame in in_ax]
-    adapters = (o for o in owners if hasattr(o, "outcomes") and hasattr(o, "transforms"))
-    if (adapter := next(adapters, None)) is None:
-        return []
-    from ax.core.observation import ObservationData
-
-    used = next((o._subset_idcs for o in owners if hasattr(o, "_subset_idcs")), None)
-    metrics = adapter.outcomes if used is None else [adapter.outcomes[i] for i in used]
-    given = threshold if isinstance(threshold, dict) else {metrics[0]: threshold}
-    if threshold is None or given.keys() - set(metrics) or (given is not threshold and metrics[1:]):
-        raise ValueError(
-            f"Give ContourIMSE a threshold, as a dict for some of the metrics {metrics}."
-        )
-    levels = np.array(list(given.values()), float)
-    data = [ObservationData(list(given), levels, np.zeros((len(given), len(given))))]
-    for transform in adapter.transforms.values():
-        data = transform._transform_observation_data(data)
-    return [data[0].means_dict.get(metric) for metric in metrics]
-
-
-def _callers() -> Iterator[FrameType]:
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        yield frame
-
-
-class _Settings(Domain):
-    """The uniform measure on the valid settings in a box.
-
-    Attributes:
-        levels: The values of each integer, ordered choice, category or task.
-        groups: The one-hot columns of each unordered choice.
-    """
-
-    def __init__(self, bounds: Tensor, snapshot: Snapshot, digest: Any, limits: Any) -> None:
-        self.bounds, self.limits, pairs = bounds, limits, bounds.T.tolist()
-        levels: dict[int, Any] = {}
-        if snapshot.X is not None and self.dim == snapshot.X.shape[1]:
-            levels = {
-                i: range(round(pairs[i][0]), round(pairs[i][1]) + 1) for i in snapshot.discrete
-            }
-        groups: dict[str, list[int]] = {}
-        if digest is not None:
-            levels |= digest.discrete_choices
-            for column, name in enumerate(digest.feature_names):
-                if "_OH_PARAM_" in name:
-                    groups.setdefault(name.rpartition("_OH_PARAM_")[0], []).append(column)
-        levels = {i: values for i, values in levels.items() if pairs[i][0] < pairs[i][1]}
-        if snapshot.task_column in snapshot.discrete and snapshot.task_column in levels:
-            levels[snapshot.task_column] = snapshot.output_tasks
-        self.levels = {i: bounds.new_tensor(list(values)) for i, values in levels.items()}
-        self.groups, self.restricts = list(groups.values()), bool(levels or groups or limits)
-
-    @property
-    def continuous(self) -> list[bool]:
-        discrete = {*self.levels, *(i for group in self.groups for i in group)}
-        return [varies and i not in discrete for i, varies in enumerate(super().continuous)]
-
-    def sample(self, n: int, seed: int | None = None) -> Tensor:
-        cube = torch.stack([torch.zeros_like(self.bounds[0]), torch.ones_like(self.bounds[0])])
-        if self.limits is not None:
-            with suppress(ValueError):  # They leave a sliver, for which the box must stand.
-                return self._settings(Region(cube, self._obeys).sample(n, seed))
-        return self._settings(Box(cube).sample(n, seed))
-
-    def _settings(self, U: Tensor) -> Tensor:
-        X = self.from_unit(U)
-        for column, values in self.levels.items():
-            X[:, column] = values[(U[:, column] * len(values)).long().clamp_max(len(values) - 1)]
-        for group in self.groups:
-            chosen = (U[:, group[0]] * len(group)).long().clamp_max(len(group) - 1)
-            X[:, group] = torch.nn.functional.one_hot(chosen, len(group)).to(X)
-        return X
-
-    def _obeys(self, U: Tensor) -> Tensor:
-        A, b = (part.to(U) for part in self.limits)
-        return (self._settings(U) @ A.T <= b.flatten()).all(-1)
 
 
 # Not BoTorch's decorator: it rejects the options that a constructor does not list by name.

@@ -3,14 +3,25 @@
 import math
 import numbers
 import re
+import sys
 import warnings
 from collections.abc import Collection
 from functools import cache
+from types import FrameType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's own code that led here."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("gp_acq."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
@@ -42,6 +53,8 @@ def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
 
 def as_array(values: Any, name: str) -> np.ndarray:
     """Return tensors, arrays and lists of either as a float64 array. NaN is let through."""
+    if type(values) is np.ndarray and values.dtype.kind in "biuf":
+        return values.astype(np.float64, order="C")
 
     def plain(values: Any) -> Any:
         if isinstance(values, np.ma.MaskedArray):

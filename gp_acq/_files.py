@@ -7,6 +7,7 @@ import re
 import shutil
 import sys
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -79,9 +80,14 @@ def check_writable(path: Path) -> None:
             raise PermissionError(errno.EACCES, advice, str(path))
 
 
-def replace_file(path: Path, content: bytes) -> None:
-    """Leave `path` with its old content or the new, whenever the process or the power fails."""
-    draft = path.with_name(f".{path.name}.tmp")
+def replace_file(path: Path, content: bytes, *, locked: bool = False) -> None:
+    """Leave `path` with its old content or the new, whenever the process or the power fails.
+
+    Each writer has a draft of its own. One that has the file `locked` is alone, and always takes
+    the same, so that crashes leave no heap of them.
+    """
+    own = "" if locked else f".{uuid.uuid4().hex[:8]}"
+    draft = path.with_name(f".{path.name}{own}.tmp")
     check_writable(path)
     draft.unlink(missing_ok=True)  # One that another user left cannot be opened.
     try:

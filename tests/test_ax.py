@@ -310,3 +310,36 @@ def test_the_error_without_ax_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "ax.storage.botorch_modular_registry", None)
     with pytest.raises(ImportError, match="ax extra: pip install ax-platform"):
         register_with_ax()
+
+
+def test_an_integer_on_a_log_scale_is_averaged_over_its_logarithm():
+    ax = pytest.importorskip("ax")
+    count = ax.RangeParameterConfig("n", (1, 1000), "int", scaling="log")
+    client = make_client(gp_acq.IMSE, [ax.RangeParameterConfig("a", (0, 1), "float"), count])
+    for n in 8, 1:
+        run(client, n, lambda p: {"f": p["a"] + math.log(p["n"])})
+    logarithms = last_criterion(client).mc_points[:, 1]
+    assert (logarithms > 2).double().mean() == pytest.approx(1 / 3, abs=0.01)
+
+
+def test_accuracy_is_averaged_where_an_equality_holds():
+    ax = pytest.importorskip("ax")
+    from ax.core.parameter_constraint import ParameterConstraint
+
+    client = make_client(gp_acq.IMSE, [ax.RangeParameterConfig(k, (0, 1), "float") for k in "abc"])
+    mixture = ParameterConstraint(equality="a + b + c == 1")
+    client._experiment.search_space.set_parameter_constraints([mixture])
+    for i in range(8):
+        a, b = i / 16, (i * 3 % 8) / 16
+        client.complete_trial(client.attach_trial({"a": a, "b": b, "c": 1 - a - b}), {"f": a * b})
+    client._generation_strategy._curr = client._generation_strategy._nodes[1]
+    client.get_next_trials(1)
+    assert (last_criterion(client).mc_points.sum(1) - 1).abs().max() < 1e-9
+
+
+@uses_old_pandas
+def test_a_threshold_that_ax_clips_gets_a_warning():
+    client = make_client(gp_acq.ContourIMSE, objective="-f", threshold=1e7)
+    run(client, 8, lambda p: {"f": math.exp(p["a"] / 2)})
+    with pytest.warns(BotorchWarning, match="Winsorize"):
+        client.get_next_trials(1)

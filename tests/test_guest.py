@@ -18,6 +18,12 @@ from gp_acq.kernels import FITCKernel
 from tests.examples import BOUNDS, EXACT, gp, outcomes, points, unit, variational
 
 X = points(12)
+# BoTorch's search changes the warning filters and the BLAS threads, and they are put back.
+OF_THE_SEARCH = {
+    "BLAS threads",
+    "catch_warnings in _process_scipy_result",
+    "catch_warnings in _stalls_unreported",
+}
 FLAGS = [kind for kind in vars(settings).values() if hasattr(kind, "is_default")]
 
 
@@ -30,7 +36,9 @@ def watch(call):
         name = function.__name__ if event == "c_call" else frame.f_code.co_name
         if event.endswith("call") and name in switches:
             owner = getattr(function, "__self__", None)
-            if not isinstance(owner, torch.Generator) or owner is torch.default_generator:
+            if frame.f_globals["__name__"] == "threadpoolctl":
+                touched.add("BLAS threads")
+            elif not isinstance(owner, torch.Generator) or owner is torch.default_generator:
                 touched.add(name)
         if event == "call" and frame.f_code is warnings.catch_warnings.__enter__.__code__:
             touched.add(f"catch_warnings in {frame.f_back.f_code.co_qualname}")
@@ -65,8 +73,11 @@ def sparse_fit():
         lambda: diagnostics.choose_lengthscale(RBFKernel(), X, outcomes(X)),
     ],
 )
-def test_no_call_touches_a_process_wide_switch(call):
-    assert watch(call) == set()
+def test_only_botorchs_search_touches_a_process_wide_switch(call):
+    call()  # Imports on first use may add filters.
+    before = list(warnings.filters), threadpoolctl.threadpool_info()
+    assert watch(call) <= OF_THE_SEARCH
+    assert (warnings.filters, threadpoolctl.threadpool_info()) == before
 
 
 @pytest.mark.parametrize("name", EXACT)

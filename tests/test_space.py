@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint, minimize
 from torch.testing import assert_close
 
 import gp_acq
-from gp_acq import Emulator, Space, fit_model, suggest
+from gp_acq import Campaign, Emulator, Space, fit_model, suggest
 from gp_acq.domains import Domain
 
 MIXED = Space(
@@ -216,3 +216,39 @@ def test_pairs_taken_for_bounds_are_pointed_to_a_space():
             gp_acq.Box(pairs)
     with pytest.raises(ValueError, match="use a Space"):
         gp_acq.Box([(0, 1)] * 3)
+
+
+@pytest.mark.parametrize("constraints", [(), LinearConstraint([0, 1], ub=0)])
+def test_a_measure_goes_on_beyond_the_range_that_is_searched(constraints):
+    space = Space({"a": stats.norm(0, 1), "b": stats.norm(0, 1)}, constraints)
+    X = space.candidates(30, seed=0)
+    found = Emulator.fit(X, X[:, 0], space, structure=None).probability(above=5.2)
+    assert found.estimate == pytest.approx(stats.norm.sf(5.2), rel=0.1)
+    assert space.contains(space.sample(64, seed=0)).all()
+
+
+@pytest.mark.parametrize("limits", [(1, 1), (0.9999, 1.0001)])
+def test_a_mixture_reaches_the_lowest_decades_of_its_traces(limits):
+    trace = stats.loguniform(1e-10, 1e-2)
+    inputs = [trace, trace, (0.3, 0.7), (0.2, 0.8)]
+    X = Space(inputs, LinearConstraint([1, 1, 1, 1], *limits)).sample(2048, seed=0).numpy()
+    # The last part makes up for any value of the others, so each keeps its own measure.
+    for j, own in enumerate([trace, trace, stats.uniform(0.3, 0.4)]):
+        assert stats.kstest(X[:, j], own.cdf).pvalue > 1e-3
+    assert np.abs(X.sum(1) - 1).max() < limits[1] - 1 + 1e-12
+
+
+@pytest.mark.parametrize("size", [1e-12, 1, 1e12])
+def test_constraints_hold_in_any_units(size):
+    space = Space([(0, size)] * 2, LinearConstraint([1, 1], ub=size))
+    X = space.sample(256, seed=0)
+    assert (X.sum(1) <= size).all() and space.contains(X).all()
+
+
+def test_an_infinite_parameter_can_be_stored(tmp_path):
+    inputs = {"a": stats.truncnorm(-2, np.inf)}
+    X = Campaign(inputs, path=tmp_path / "c.json", seed=0).ask(4)
+    assert torch.equal(
+        Campaign.load(tmp_path / "c.json").domain.sample(4, 0), Space(inputs).sample(4, 0)
+    )
+    assert torch.equal(Campaign(inputs, path=tmp_path / "c.json").pending, X)

@@ -144,13 +144,21 @@ class _NearContour(Integrator):
         return (mean - level) / sum(part.weight * part.variance(X) for part in components) ** 0.5
 
 
-def as_thresholds(threshold: Any, m: int) -> list[float]:
-    """One for each of `m` outputs, or NaN where there is none."""
-    levels = as_array(threshold, "threshold").flatten().tolist()
+def as_thresholds(threshold: Any, m: int | None = None) -> list[float]:
+    """One for each of `m` outputs, or NaN where there is none. By default any m will do."""
+    try:
+        given = as_array(threshold, "threshold")
+    except ValueError:
+        given = as_array([], "threshold")
+    levels = given.flatten().tolist()
+    m = m or max(len(levels), 1)
     if len(levels) != m or all(map(math.isnan, levels)) or any(map(math.isinf, levels)):
         several = f"{m} numbers, with None for an output without one"
         wanted = "a finite number" if m == 1 else several
-        raise ValueError(f"threshold must be {wanted}, not {threshold!r}.")
+        raise ValueError(
+            f"threshold must be {wanted}, not {threshold!r}. A contour is at one level of each "
+            "output, so for a pair of limits aim at each in turn."
+        )
     return levels
 
 

@@ -11,6 +11,8 @@ from botorch.sampling import MCSampler
 from torch import Tensor
 
 from gp_acq._checks import as_count
+from gp_acq._linalg import blocks
+from gp_acq._random import generator
 from gp_acq._torch import constant
 from gp_acq.acquisition.base import Criterion, Score
 from gp_acq.acquisition.importance import as_importance
@@ -122,7 +124,9 @@ class IMSE(Criterion):
         pending = snapshot.taken(domain.dim, snapshot.pending(X_pending), made=False)
         several = snapshot.num_outputs > 1 and posterior_transform is None
         weighting = as_importance(importance, snapshot, standardized=several)
-        measure = Measure(snapshot, domain, weighting, hull, pending, as_count(q, "q"))
+        self._measure = measure = Measure(
+            snapshot, domain, weighting, hull, pending, as_count(q, "q")
+        )
         self._integrals = (integrator or Sample(num_points, seed))(self._components, measure)
         self.mc_points, self.weights = self._integrals[0].rule
         self.set_X_pending(X_pending)
@@ -135,6 +139,22 @@ class IMSE(Criterion):
         """
         errors = [cast(Integral, score).error for score in self._scores]
         return torch.tensor(errors, dtype=torch.float64, device="cpu").max().item()
+
+    @constant()
+    def uncertain_points(self, n: int, among: int, seed: int) -> Tensor:
+        """Up to `n` of so many points of the measure, mostly where the variance is high."""
+        points, weights = (
+            part.to(self.snapshot.like) for part in self.domain.quadrature(among, seed)
+        )
+        counted = torch.zeros_like(weights)
+        for component in self._given:
+            parts = blocks(points, component.covariance.size)
+            variance = torch.cat([component.variance(part) for part in parts])
+            counted += self._measure.weighted(component, points, variance)
+        # Taking the very highest would leave only the corners.
+        odds = (weights * (counted / counted.max()) ** 3).nan_to_num(0.0).clamp_min(1e-30)
+        rows = torch.multinomial(odds.cpu(), min(n, len(odds)), generator=generator(seed))
+        return points[rows.to(points.device)]
 
     @property
     def _width(self) -> int:  # type: ignore[override]

@@ -1,141 +1,179 @@
-"""Starting a campaign's ledger, or resuming it from a file."""
+"""Starting a campaign, or resuming it from its file with the same settings or with others."""
 
 import os
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
-from gp_acq.campaign.ledger import Ledger
-from gp_acq.campaign.runs import Run, check_alike, is_numbers, parse_run
-from gp_acq.campaign.settings import conflicts, decode, encode, is_external
-from gp_acq.campaign.storage import CampaignFile
-from gp_acq.domains import Region, as_domain
-from gp_acq.domains.base import stored_tensor
-from gp_acq.emulator.tables import Names
+from gp_acq._checks import warn_user
+from gp_acq._files import Record
+from gp_acq.campaign.keeping.file import CampaignFile
+from gp_acq.campaign.keeping.ledger import Contents, Ledger
+from gp_acq.campaign.keeping.moving import Move
+from gp_acq.campaign.keeping.notes import Memory
+from gp_acq.campaign.keeping.stored import Stored, read
+from gp_acq.campaign.steering.encoding import decode, encode, is_external, is_same
+from gp_acq.campaign.steering.pilot import Pilot
+from gp_acq.campaign.steering.settings import Settings
+from gp_acq.domains import Domain, Region
 
-_HISTORY = ("n", "loo_error", "fit_seconds", "ask_seconds", "run_seconds")
-# A stored fit is dropped if one of these settings changes.
-_OF_THE_FIT = (
-    "structure",
-    "kernel",
-    "noise",
-    "criterion",
-    "integrator",
-    "partial",
-    "components",
-    "threshold",
-)
+S = TypeVar("S", bound=Settings)
+P = TypeVar("P", bound=Pilot[Any])
 
 
-class Stored(NamedTuple):
-    """What a file holds. `settings` are as encoded."""
+def open_campaign(
+    kind: type[S],
+    steer: Callable[[S, Ledger], P],
+    keywords: Mapping[str, Any],
+    path: str | os.PathLike[str] | Stored | None,
+) -> P:
+    """The pilot of the campaign at `path`, which is made if there is none.
 
-    file: CampaignFile
-    settings: dict[str, Any]
-    runs: list[Run]
-    history: list[dict[str, Any]]
-    fit: dict[str, Any]
-    names: Names
+    A path that is already `Stored` comes from `load`, which takes no lock and may change settings.
+    """
+
+    def pilot_of(settings: S, file: CampaignFile | None, contents: Contents) -> P:
+        ledger = Ledger(settings.domain, settings.rules, settings.stored(), file, contents)
+        return steer(settings, ledger)
+
+    if isinstance(path, Stored):
+        settings = kind.of(_with_open_ones(keywords, path))
+        changed = _differing(path, settings)
+        pilot = pilot_of(settings, path.file, _carried_over(path, settings, changed))
+        if changed:
+            pilot.try_out()
+        return pilot
+
+    file = None if path is None else CampaignFile(path)
+    if file is None or not file.path.exists():
+        pilot = pilot_of(kind.of(keywords), file, Contents())
+        pilot.try_out()
+        pilot.ledger.commit()
+        return pilot
+
+    stored = read(file.path, kind.kind)
+    settings = kind.of(_with_open_ones(keywords, stored))
+    if changed := _differing(stored, settings):
+        raise _conflict(stored, settings.stored(), settings.domain, changed)
+    stored.file.claim()
+    return pilot_of(settings, stored.file, stored.contents)
 
 
-def read(path: str | os.PathLike[str], kind: str) -> Stored:
-    """Read and check the file of a campaign of class `kind`."""
-    file = CampaignFile(path)
-    document = file.read()
-    settings, history = document["settings"], document["history"]
-    with file.parsing():
-        domain, timed = settings["domain"], settings["kind"] == "PrecisionCampaign"
-        bounds = stored_tensor(domain, "bounds") if is_external(domain) else decode(domain)
-        dim = as_domain(bounds).dim
-        runs = [parse_run(entry, dim, timed) for entry in document["runs"]]
-        if len({run.id for run in runs}) < len(runs):
-            raise ValueError("two runs have the same id")
-        check_alike(runs)
-        m = next((len(run.y) for run in runs if run.y and run.status == "done"), None)
-        names = Names.restored(document["names"], dim, m)
-        for entry in history:
-            _check_history(entry)
-        for name in ("seed", "n_init"):
-            if type(settings[name]) is not int:
-                raise ValueError(f"{name} must be a whole number")
-    if settings["kind"] != kind:
-        raise ValueError(f"{file.path} holds a {settings['kind']}. Open it with that class.")
-    # Runs may have been taken out by hand, and the fits to them no longer describe the campaign.
-    n = sum(run.status == "done" for run in runs)
-    history = [fit for fit in history if fit["n"] <= n]
-    return Stored(file, settings, runs, history, document["fit"], names)
-
-
-def restore(stored: Stored, given: dict[str, Any]) -> dict[str, Any]:
+def stored_keywords(stored: Stored, given: Mapping[str, Any]) -> dict[str, Any]:
     """The constructor's keywords for a stored campaign, with those `given` in their place."""
-    settings, given, path = stored.settings, dict(given), stored.file.path
+    given = dict(given)
     if "inside" in given:
-        if settings["domain"]["type"] != "Region":
-            raise ValueError(f"inside is for a Region, but the domain in {path} is not one.")
-        given["domain"] = Region(stored_tensor(settings["domain"], "bounds"), given.pop("inside"))
-    kept = {name: value for name, value in settings.items() if name not in (*given, "kind")}
+        given["domain"] = _same_region(stored, given.pop("inside"))
+    kept = {name: value for name, value in stored.settings.items() if name not in (*given, "kind")}
     if missing := [name for name, value in kept.items() if is_external(value)]:
+        again = ", ".join(f"{name}=..." for name in missing)
         raise ValueError(
-            f"A file cannot hold code, so {path} lacks the campaign's {' and '.join(missing)}. "
-            f"Pass the same again: load(path, {', '.join(f'{name}=...' for name in missing)})."
+            f"A file cannot hold code, so {stored.file.path} lacks the campaign's "
+            f"{' and '.join(missing)}. Pass the same again: load(path, {again})."
         )
-    if "domain" in given:
-        given["domain"] = as_domain(given["domain"])
-        _refuse(stored, {"domain": settings["domain"]}, {"domain": encode(given["domain"])})
     with stored.file.parsing():
         return {name: decode(value) for name, value in kept.items()} | given
 
 
-def open_ledger(
-    path: str | os.PathLike[str] | Stored | None,
-    settings: dict[str, Any],
-    defaults: dict[str, Any],
-    check: Callable[[dict[str, Any]], None],
-) -> tuple[Ledger, dict[str, Any]]:
-    """The ledger at `path`, made if there is none, and the campaign's complete settings.
-
-    Args:
-        path: One that is already `Stored` comes from `load`, which takes no lock and may change
-            settings.
-        settings: Where one is `None`, the file's value counts, or else the one in `defaults`.
-        defaults: For the settings that may be left open.
-        check: Tries settings that are new, before they can reach a file.
-    """
-    stored = path if isinstance(path, Stored) else None
-    file = None if path is None or isinstance(path, Stored) else CampaignFile(path)
-    if file is not None and file.path.exists():
-        stored = read(file.path, settings["kind"])
-    known = stored.settings if stored else defaults
-    settings = settings | {name: known[name] for name in defaults if settings[name] is None}
-    encoded = {name: encode(value) for name, value in settings.items()}
-    if stored is None:
-        check(settings)
-        ledger = Ledger(settings["domain"], encoded, file)
-        ledger.commit()
-        return ledger, settings
-    if stored is not path:
-        _refuse(stored, stored.settings, encoded)
-        stored.file.claim()
-    elif conflicts(stored.settings, encoded):
-        check(settings)
-    changed = any(stored.settings.get(name) != encoded.get(name) for name in _OF_THE_FIT)
-    records = stored.runs, stored.history, None if changed else stored.fit, stored.names
-    return Ledger(settings["domain"], encoded, stored.file, *records), settings
-
-
-def _refuse(stored: Stored, theirs: dict[str, Any], ours: dict[str, Any]) -> None:
-    if differences := conflicts(theirs, ours):
+def _same_region(stored: Stored, inside: Callable[..., Any]) -> Region:
+    if stored.settings["domain"]["type"] != "Region":
         raise ValueError(
-            f"The settings conflict with those of the campaign in {stored.file.path}, which was "
-            f"left as it is: {'; '.join(differences)}. Pass the same settings, or choose another "
-            "path. To change any but the domain on purpose, use load(path, name=value)."
+            f"inside is for a Region, but the domain in {stored.file.path} is not one."
         )
+    region = Region(stored.domain.bounds, inside)
+    if not is_same(stored.settings["domain"], region.stored()):
+        raise _conflict(stored, {"domain": region.stored()}, region, ["domain"])
+    return region
 
 
-def _check_history(entry: Any) -> None:
-    if (
-        not isinstance(entry, dict)
-        or set(entry) != set(_HISTORY)
-        or type(entry["n"]) is not int
-        or not all(is_numbers(v) or (k, v) == ("loo_error", None) for k, v in entry.items())
-    ):
-        raise ValueError(f"the history entry {entry!r:.200} must hold the numbers {_HISTORY}")
+def _with_open_ones(keywords: Mapping[str, Any], stored: Stored) -> dict[str, Any]:
+    """A seed or a size of the start that is left open is the file's."""
+    left_open = [name for name in ("seed", "n_init") if keywords[name] is None]
+    return dict(keywords) | {name: stored.settings[name] for name in left_open}
+
+
+def _differing(stored: Stored, settings: Settings) -> list[str]:
+    theirs, ours = settings.completed(stored.settings), settings.stored()
+    return [name for name in theirs | ours if not is_same(theirs.get(name), ours.get(name))]
+
+
+def _carried_over(stored: Stored, settings: Settings, changed: list[str]) -> Contents:
+    """What still holds under settings of which some have `changed`."""
+    contents = stored.contents
+    if not changed:
+        return contents
+    if "domain" in changed:
+        contents = _move(stored, settings, changed).of(contents)
+    # Whether the error is below a target depends on more than the fit, and is soon seen again.
+    memory = (
+        Memory(contents.memory.fit) if _has_same_recipe(stored, settings, changed) else Memory()
+    )
+    return contents._replace(memory=memory)
+
+
+def _has_same_recipe(stored: Stored, settings: Settings, changed: list[str]) -> bool:
+    old = {name: stored.settings[name] for name in changed if name in stored.settings}
+    if any(map(is_external, old.values())):  # That code is gone, and may have meant anything.
+        return False
+    kept = {name: value for name, value in settings.keywords().items() if name not in changed}
+    try:
+        before = settings.of(kept | {name: decode(value) for name, value in old.items()})
+    except (LookupError, TypeError, ValueError):  # The change mends a damaged setting.
+        return False
+    return is_same(encode(before.recipe), encode(settings.recipe))
+
+
+def _move(stored: Stored, settings: Settings, changed: list[str]) -> Move:
+    move, measure = (
+        Move(stored.domain, settings.domain, stored.contents.names.inputs),
+        settings.measure,
+    )
+    is_by_position = measure is not None and not measure.names
+    if is_by_position and "measure" not in changed and not move.keeps_coordinates:
+        raise ValueError(
+            "The new domain has its inputs or labels in another order, which the stored measure "
+            "does not follow. Keep the order, with new labels last, or pass a new measure."
+        )
+    if is_external(stored.settings["domain"]):
+        warn_user(
+            f"This domain has another shape than the one in {stored.file.path}. The campaign goes "
+            "on in the new one. If you meant the same, check its function."
+        )
+    return move
+
+
+def _conflict(stored: Stored, ours: Record, domain: Domain, names: list[str]) -> ValueError:
+    differences = []
+    for name in names:
+        if name == "domain":
+            differences.append(_domain_difference(stored, domain))
+        else:
+            theirs = stored.settings.get(name)
+            differences.append(
+                f"{name} is {_shown(theirs)} in the file, but {_shown(ours.get(name))} here"
+            )
+    return ValueError(
+        f"The settings conflict with those of the campaign in {stored.file.path}, which was left "
+        f"as it is: {'; '.join(differences)}. Pass the same settings, or choose another path. To "
+        "change one on purpose, use load(path, name=value)."
+    )
+
+
+def _shown(setting: object) -> str:
+    if isinstance(setting, dict) and "type" in setting and not is_external(setting):
+        return repr(decode(setting))
+    return repr(setting)
+
+
+def _domain_difference(stored: Stored, ours: Domain) -> str:
+    theirs, kind = stored.domain, stored.settings["domain"]["type"]
+    if kind != type(ours).__name__:
+        return f"domain is a {kind} in the file, but a {type(ours).__name__} here"
+    if (theirs.names, theirs.dim) != (ours.names, ours.dim):
+        old, new = (each.names or each.dim for each in (theirs, ours))
+        return f"domain is of the inputs {old} in the file, but of {new} here"
+    names = stored.contents.names.of_inputs(ours)
+    inputs = zip(names, theirs.described(), ours.described(), strict=True)
+    changes = [f"{name} is {a} in the file, but {b} here" for name, a, b in inputs if a != b]
+    if changes:
+        return f"domain is another: {', and '.join(changes)}"
+    return "domain is another, with the same ranges but other constraints, points or shape"

@@ -114,10 +114,10 @@ def lebesgue_constant(
         ]
         return torch.cat(sums).amax(0)
 
-    if domain.points is not None:
-        return float(lebesgue(domain.points.to(snapshot.like)).max())
-    X = domain.sample(as_count(num_points, "num_points"), seed).to(snapshot.like)
+    X = domain.scan(as_count(num_points, "num_points"), seed).to(snapshot.like)
     values = lebesgue(X)
+    if len(X) == domain.size:
+        return float(values.max())
     # Move the best points by ever smaller steps. Clamping reaches the faces and corners, which
     # samples miss and where the maximum often is.
     for step in range(24):

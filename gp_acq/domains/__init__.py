@@ -2,6 +2,7 @@
 
 from gp_acq.domains.base import Domain
 from gp_acq.domains.box import Box, as_domain
+from gp_acq.domains.measure import as_measure
 from gp_acq.domains.normal import Normal
 from gp_acq.domains.pool import Pool
 from gp_acq.domains.region import Region
@@ -17,6 +18,7 @@ __all__ = [
     "Space",
     "among",
     "as_domain",
+    "as_measure",
     "distinct",
     "row_labels",
 ]

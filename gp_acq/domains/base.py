@@ -1,7 +1,6 @@
 """What every domain does. No other part asks for a domain's type."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
@@ -13,8 +12,15 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from gp_acq._checks import as_tensor, as_weights
-from gp_acq._random import sobol
-from gp_acq._tables import Columns, as_columns, as_float, bad_cell, matching, pick
+from gp_acq._files import Record
+from gp_acq._linalg import nearest
+from gp_acq._random import generator, sobol
+from gp_acq.domains.rows import among
+from gp_acq.reading import read_coordinates
+from gp_acq.reading.cells import as_float, bad_cell
+from gp_acq.reading.names import numbered
+from gp_acq.reading.points import input_columns
+from gp_acq.reading.table import Table
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -40,10 +46,14 @@ class Domain(ABC):
     """All of its `n x d` points, if it is a finite list."""
     names: tuple[str, ...] | None = None
     """The names of the inputs, if they have any."""
+    columns: tuple[str, ...] | None = None
+    """Those of the table that it was made from. They only serve to match other tables."""
     categories: Mapping[int, Sequence[Any]] = {}
     """The labels of each input that is a category."""
     bounded = True
     """Whether the measure lies within the box."""
+    uses_up = False
+    """Whether a run takes its point out of the domain, unless repeats are asked for."""
     stored_fields: ClassVar[tuple[str, ...]] = ()
     """The constructor's arguments, if they are attributes that a file can hold."""
 
@@ -57,6 +67,11 @@ class Domain(ABC):
     def dim(self) -> int:
         """The number of inputs, d."""
         return self.bounds.shape[1]
+
+    @property
+    def size(self) -> float:
+        """The number of its `points`, which is infinite if it lists none."""
+        return math.inf
 
     @property
     def continuous(self) -> list[bool]:
@@ -127,10 +142,53 @@ class Domain(ABC):
         """About `n` points to take a fill distance over, unless the box is to be searched."""
         return self.points
 
+    def scan(self, n: int, seed: int) -> Tensor:
+        """`n` points to seek a maximum among, or all that it lists."""
+        return self.sample(n, seed)
+
+    def room(self, taken: Tensor) -> float:
+        """How many more runs it has room for, beside those at the points `taken`."""
+        return math.inf
+
+    def unused(self, n: int, taken: Tensor, seed: int) -> Tensor:
+        """The first `n` points of a sample that are not `taken`, or all such that it lists."""
+        points = self.sample(n + len(taken), seed)
+        return points[~among(points, taken)][:n]
+
+    def start_points(self, n: int, least: int, taken: Tensor, seed: int) -> Tensor:
+        """A sample of `n` to pick a start from. It has `least` new points, if there is room."""
+        return self.sample(n, seed)
+
+    def grid(self, n: int | None, taken: Tensor, seed: int) -> Tensor:
+        """Of several Latin hypercubes, the one that keeps farthest from the runs `taken`.
+
+        This is step 3 of Beck and Guillas's algorithm.
+        """
+        seeds = torch.randint(2**31, (16,), generator=generator(seed), device="cpu").tolist()
+        grids = torch.stack([self.hypercube(n or 300, seed).to(taken) for seed in seeds])
+        gaps = nearest(self.to_unit(grids), self.to_unit(taken))[0]
+        return grids[gaps.amin(-1).argmax()]
+
+    def lists(self, X: Tensor) -> Tensor:
+        """Whether each of `n x d` points is one of its `points`, and so no rounding of another."""
+        return X.new_zeros(len(X), dtype=torch.bool)
+
+    def settled(self, asked: tuple[float, ...], told: tuple[float, ...]) -> tuple[float, ...]:
+        """Where a run took place that was `asked` at one point and `told` at one nearby."""
+        return told
+
     def contains(self, X: Tensor) -> Tensor:
         """Whether a run may go at each of the `... x d` points."""
         lower, upper = self._box(X)
         return ((lower <= X) & (upper >= X)).all(-1)
+
+    def supports(self, X: Tensor) -> Tensor:
+        """Whether each point has a share of the measure. An unbounded one goes beyond the box."""
+        return self.contains(X)
+
+    def on_levels(self, X: Tensor) -> Tensor:
+        """As `snap`, but a domain that lists its points leaves those between them as they are."""
+        return self.snap(X)
 
     def snap(self, X: Tensor) -> Tensor:
         """Move `... x d` points of the box to the nearest values that the inputs can take."""
@@ -161,32 +219,29 @@ class Domain(ABC):
 
     def tensor(self, X: Any) -> Tensor:
         """`... x d` points from a table whose columns are matched by name, or from numbers."""
-        if self.names is None or (columns := as_columns(X, "X")) is None:
-            self.check(X := as_tensor(X, "X", like=self.bounds))
-            return X
-        cells = self.cells(columns)
-        return self.bounds.new_tensor(self.numbers(cells, range(len(cells[0])))).view(-1, self.dim)
+        return read_coordinates(X, self, like=self.bounds)
 
-    def cells(self, columns: Columns) -> list[list[Any]]:
+    def cells(self, columns: Mapping[str, Sequence[object]]) -> list[list[object]]:
         """A table's column for each named input. One that is fixed may be left out."""
-        assert self.names is not None
-        n, (lower, upper) = len(next(iter(columns.values()), ())), self.values(self.bounds)
-        fixed = {
-            name: [a] * n
-            for name, a, b in zip(self.names, lower, upper, strict=True)
-            if a == b and not matching(name, columns)
-        }
-        return pick(columns | fixed, self.names, "X")
+        table = Table("X", tuple(columns), tuple(map(list, columns.values())))
+        return list(input_columns(table, self, known=None)[0].columns)
+
+    def fixed(self) -> dict[str, object]:
+        """The value of each named input that has only one."""
+        ends = zip(self.names or (), *self.values(self.bounds), strict=False)
+        return {name: lower for name, lower, upper in ends if lower == upper}
 
     def records(self, X: Tensor, names: Sequence[str] | None = None) -> list[dict[str, Any]]:
         """`n x d` points as dicts by name. Inputs without any take `names`, or else x0, x1, …"""
-        names = self.names or names or [f"x{j}" for j in range(self.dim)]
+        names = self.names or names or numbered("x", self.dim)
         return [dict(zip(names, row, strict=True)) for row in self.values(X)]
 
     def check(self, X: Tensor) -> None:  # noqa: B027
         """Refuse numbers that mean nothing, as opposed to points that merely lie outside."""
 
-    def numbers(self, columns: Sequence[Sequence[Any]], rows: Sequence[int]) -> list[list[float]]:
+    def numbers(
+        self, columns: Sequence[Sequence[object]], rows: Sequence[int]
+    ) -> list[list[float]]:
         """The inverse of `values`, for some rows of the `d` columns of a table."""
 
         def number(row: int, j: int) -> float:
@@ -200,64 +255,70 @@ class Domain(ABC):
         """`n x d` points as Python's own values: floats, and any whole numbers or labels."""
         return X.tolist()
 
-    def stored(self) -> dict[str, Any]:
+    def described(self) -> list[str]:
+        """Each input as a user would write it."""
+        return [f"({lower:.12g}, {upper:.12g})" for lower, upper in self.bounds.T.tolist()]
+
+    def reordered(self, order: Sequence[int]) -> "Domain":
+        """The same with its inputs in another order."""
+        if not self._is_storable():
+            raise ValueError(
+                f"The inputs of this {type(self).__name__} are in another order than the domain's. "
+                "Give them in the same."
+            )
+        return self._reordered(list(order))
+
+    def labelled_as(self, domain: "Domain") -> "Domain":
+        """As a measure on a `domain` with the same inputs, whose labels set the indices."""
+        return self
+
+    def stored(self) -> Record:
         """The domain as JSON data. One that holds code is marked `external`, to be passed again."""
         name = type(self).__name__
         stored = {"type": name, "dtype": str(self.bounds.dtype).split(".")[-1]}
-        if Domain._kinds.get(name) is type(self):
-            return stored | {field: getattr(self, field).tolist() for field in self.stored_fields}
+        if self._is_storable():
+            stored |= {field: getattr(self, field).tolist() for field in self.stored_fields}
+            return stored | ({"columns": list(self.columns)} if self.columns else {})
         # Which of some fixed points lie inside tells whether the code is that from before.
         probes = self.bounds.new_tensor(qmc.Halton(self.dim, scramble=False).random(256))
         inside = np.packbits(self.contains(self.from_unit(probes)).tolist()).tobytes().hex()
         return stored | {"bounds": self.bounds.tolist(), "external": name, "probes": inside}
 
     @staticmethod
-    def restored(stored: dict[str, Any]) -> "Domain":
+    def restored(stored: Record) -> "Domain":
         """The domain that gave `stored`, on the CPU. It must not be external."""
         if stored["type"] not in Domain._kinds or stored["dtype"] not in _DTYPES:
             raise ValueError(f"there is no domain of type {stored['type']} in {stored['dtype']}")
         return Domain._kinds[stored["type"]]._from_stored(stored)
 
     @classmethod
-    def _from_stored(cls, stored: dict[str, Any]) -> Self:
-        return cls(*(stored_tensor(stored, name) for name in cls.stored_fields))
+    def _from_stored(cls, stored: Record) -> Self:
+        domain = cls(*(stored_tensor(stored, name) for name in cls.stored_fields))
+        if "columns" in stored:
+            domain.columns = tuple(map(str, stored["columns"]))
+        return domain
+
+    def __repr__(self) -> str:
+        inputs = self.described()
+        if names := self.names or self.columns:
+            inputs = [f"{name}: {text}" for name, text in zip(names, inputs, strict=True)]
+        count = "" if math.isinf(self.size) else f" of {self.size} points"
+        return f"<{type(self).__name__}{count}: {', '.join(inputs)}>"
+
+    def _is_storable(self) -> bool:
+        return Domain._kinds.get(type(self).__name__) is type(self)
+
+    def _reordered(self, order: list[int]) -> "Domain":
+        """By default, the last axis of each of the `stored_fields` is the inputs'."""
+        return type(self)(*(getattr(self, field)[..., order] for field in self.stored_fields))
 
     def _box(self, like: Tensor) -> Tensor:
         bounds = self.bounds.to(like)
         return bounds.clone() if bounds.is_inference() else bounds  # Autograd refuses those.
 
 
-def stored_tensor(stored: dict[str, Any], name: str) -> Tensor | None:
+def stored_tensor(stored: Record, name: str) -> Tensor | None:
     """One of a stored domain's arrays, on the CPU."""
     if stored[name] is None:
         return None
     return as_tensor(stored[name], name).to(_DTYPES[stored["dtype"]])
-
-
-def as_bounds(bounds: Any) -> Tensor:
-    """Check and copy `2 x d` bounds."""
-    listed = isinstance(bounds, list | tuple)
-    pairs = listed and all(isinstance(row, tuple) for row in bounds)
-    bounds = as_tensor(bounds, "bounds").detach().clone()
-    if bounds.ndim != 2 or len(bounds) != 2 or bounds.shape[1] == 0:
-        raise ValueError(
-            "bounds must have shape 2 x d, the lower bounds and then the upper, "
-            f"but have shape {tuple(bounds.shape)}. For one (low, high) pair for each input, "
-            "use a Space. For a set of points, use a Pool."
-        )
-    if (reversed_ := bounds[0] > bounds[1]).any():
-        raise ValueError(
-            f"bounds are reversed for inputs {reversed_.nonzero().flatten().tolist()}. "
-            "Put the lower bounds in the first row and the upper bounds in the second. For one "
-            "(low, high) pair for each input, use a Space."
-        )
-    if bounds.shape[1] == 2 and (pairs or bounds[0].equal(bounds[1])) and listed:
-        (a, b), (c, d) = bounds.tolist()
-        if a < b and c < d:
-            warnings.warn(
-                f"These bounds are read as lower and upper rows: [{a:g}, {c:g}] by [{b:g}, {d:g}]. "
-                f"If you mean [{a:g}, {b:g}] by [{c:g}, {d:g}], use Space([({a:g}, {b:g}), "
-                f"({c:g}, {d:g})]). To keep the first reading, pass a tensor or an array.",
-                stacklevel=4,
-            )
-    return bounds

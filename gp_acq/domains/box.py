@@ -8,8 +8,10 @@ from torch import Tensor
 
 from gp_acq._checks import as_count
 from gp_acq._random import generator, sobol
-from gp_acq.domains.base import Domain, Marginals, as_bounds
+from gp_acq.domains.base import Domain, Marginals
+from gp_acq.domains.bounds import as_bounds
 from gp_acq.domains.space import Space
+from gp_acq.reading.points import read_unbound
 
 
 class Box(Domain):
@@ -26,6 +28,8 @@ class Box(Domain):
     stored_fields = ("bounds",)
 
     def __init__(self, bounds: Any) -> None:
+        if not isinstance(bounds, tuple | Mapping):  # Their names would be those of the two rows.
+            bounds, self.columns = read_unbound(bounds, "bounds")
         self.bounds = as_bounds(bounds)
 
     @property

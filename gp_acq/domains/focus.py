@@ -41,7 +41,7 @@ def focused(
         Z = centres.repeat_interleave(count, 0)
         Z += spreads.repeat_interleave(count)[:, None] * torch.special.ndtri(noise)
         X = cast(Tensor, domain.quantiles(torch.special.ndtr(Z).clamp(tail, 1 - tail)))
-        inside = slice(None) if domain.independent else domain.contains(X)
+        inside = slice(None) if domain.independent else domain.supports(X)
         found.append((Z[inside], X[inside], interest(X[inside])))
         Z, X, logs = map(torch.cat, zip(*found, strict=True))
         proposal = torch.stack([_log_mixture(Z, *mixture) for mixture in rounds]).logsumexp(0)

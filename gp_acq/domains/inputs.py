@@ -3,6 +3,8 @@
 import math
 import numbers
 from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,8 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 from torch import Tensor
 
-from gp_acq._tables import as_float, bad_cell, is_blank, matching
+from gp_acq._files import Record
+from gp_acq.reading.cells import as_float, bad_cell, is_blank, matching
 
 _REACH = 5.0  # An unbounded input is searched as far as a Gaussian's so many standard deviations.
 _TAIL = float(ndtr(-_REACH))
@@ -31,8 +34,12 @@ class Input(ABC):
         """The values below which these shares of the measure lie."""
 
     @abstractmethod
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Record:
         """The input as JSON data, for `restored`."""
+
+    def listed(self) -> Sequence[object] | None:
+        """Its values as the user knows them, if they are a few equally likely ones."""
+        return None
 
     def to_unit(self, x: Tensor) -> Tensor:
         """From values to the scale that the model and the search see."""
@@ -69,11 +76,19 @@ class Uniform(Input):
     def quantile(self, p: np.ndarray) -> np.ndarray:
         return self.lower + (self.upper - self.lower) * p
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Record:
         return {"uniform": [self.value(self.lower), self.value(self.upper)]}
 
     def value(self, x: float) -> Any:
         return round(x) if self.whole and x == self.lower else x
+
+    def listed(self) -> Sequence[object] | None:
+        return [self.lower] if self.lower == self.upper else None
+
+    def __repr__(self) -> str:
+        if self.lower == self.upper:
+            return repr(self.value(self.lower))
+        return f"({self.lower:.12g}, {self.upper:.12g})"
 
 
 class Distributed(Input):
@@ -105,13 +120,29 @@ class Distributed(Input):
             self.squeeze = _squeeze(self.to_unit(one_sigma).diff().item())
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
-        return self.frozen.ppf(p.clip(1e-12, 1 - 1e-12)).clip(self.lower, self.upper)
+        return self.frozen.ppf(p.clip(1e-16, 1 - 1e-16)).clip(*self.frozen.support())
 
-    def stored(self) -> dict[str, Any]:
-        frozen = self.frozen
-        names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        given = dict(zip(names, frozen.args, strict=False)) | frozen.kwds
-        return {"distribution": frozen.dist.name} | {name: float(x) for name, x in given.items()}
+    def stored(self) -> Record:
+        # JSON has no infinity, so that is stored as text.
+        given = {name: x if math.isfinite(x) else str(x) for name, x in self._parameters().items()}
+        return {"distribution": self.frozen.dist.name} | given
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{name}={x:.12g}" for name, x in self._parameters().items())
+        return f"{self.frozen.dist.name}({given})"
+
+    def _parameters(self) -> dict[str, float]:
+        shapes = (self.frozen.dist.shapes or "").replace(",", " ").split()
+        by_position = dict(zip([*shapes, "loc", "scale"], self.frozen.args, strict=False))
+        return {name: float(x) for name, x in (by_position | self.frozen.kwds).items()}
+
+    def log_density(self, t: np.ndarray) -> np.ndarray:
+        """Up to a constant, at these shares of the way from `lower` to `upper`."""
+        return self.frozen.logpdf(self.lower + (self.upper - self.lower) * t)
+
+    def share_at(self, p: np.ndarray) -> np.ndarray:
+        """The `quantile`, as such a share."""
+        return (self.quantile(p) - self.lower) / (self.upper - self.lower)
 
     def to_unit(self, x: Tensor) -> Tensor:
         u = super().to_unit(x)
@@ -152,8 +183,14 @@ class Integers(Input):
         count = len(self.values)
         return self.lower + self.values.step * np.floor(p * count).clip(0, count - 1)
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Record:
         return {"range": [self.values.start, self.values.stop, self.values.step]}
+
+    def listed(self) -> Sequence[object] | None:
+        return self.values
+
+    def __repr__(self) -> str:
+        return repr(self.values)
 
     def snap(self, x: Tensor) -> Tensor:
         return self.lower + self.values.step * ((x - self.lower) / self.values.step).round()
@@ -170,8 +207,8 @@ class Integers(Input):
 class Categories(Integers):
     """Labels without an order. In a tensor, each is its index."""
 
-    def __init__(self, labels: Any) -> None:
-        self.labels = [item.item() if isinstance(item, np.generic) else item for item in labels]
+    def __init__(self, labels: Iterable[object]) -> None:
+        self.labels = list(map(_as_label, labels))
         if not all(isinstance(label, str | int | float | None) for label in self.labels):
             raise ValueError(
                 "labels must be text, numbers, booleans or None, which a file can hold"
@@ -180,20 +217,94 @@ class Categories(Integers):
             raise ValueError(f"the labels {self.labels} must differ, and be at least one")
         super().__init__(range(len(self.labels)))
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Record:
         return {"labels": self.labels}
+
+    def listed(self) -> Sequence[object] | None:
+        return self.labels
+
+    def __repr__(self) -> str:
+        return repr(self.labels)
 
     def value(self, x: float) -> Any:
         return self.labels[round(x)]
 
     def number(self, cell: Any, row: int, name: str) -> float:
+        cell = _as_label(cell)
         if cell in self.labels:
             return self.labels.index(cell)
-        found = matching(cell, self.labels) or [x for x in self.labels if _same_number(x, cell)]
+        texts = [label for label in self.labels if label is not None]
+        found = [] if cell is None else matching(cell, texts)
+        found = found or [label for label in self.labels if _same_number(label, cell)]
+        if not found and is_blank(cell) and None in self.labels:
+            found = [None]
         if len(found) != 1:
             blank = " It is blank: readers take 'None' and 'NA' for that." * is_blank(cell)
             raise ValueError(f"{bad_cell(cell, row, name, f'is not one of {self.labels}')}{blank}")
         return self.labels.index(found[0])
+
+
+class Subset(Input):
+    """Some equally likely values of another input, on its scale. A measure may have such."""
+
+    discrete = True
+
+    def __init__(self, whole: Input, kept: Iterable[float]) -> None:
+        self.whole, self.kept = whole, sorted(map(float, kept))
+        self.lower, self.upper = whole.lower, whole.upper
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        count = len(self.kept)
+        return np.array(self.kept)[np.floor(p * count).clip(0, count - 1).astype(int)]
+
+    def stored(self) -> Record:
+        return self.whole.stored() | {"only": self.kept}
+
+    def listed(self) -> Sequence[object] | None:
+        return list(map(self.value, self.kept))
+
+    def snap(self, x: Tensor) -> Tensor:
+        kept = x.new_tensor(self.kept)
+        return kept[(x[..., None] - kept).abs().argmin(-1)]
+
+    def value(self, x: float) -> Any:
+        return self.whole.value(x)
+
+    def number(self, cell: Any, row: int, name: str) -> float:
+        return self.whole.number(cell, row, name)
+
+    def __repr__(self) -> str:
+        return repr(self.listed())
+
+
+def labels_of(given: Input) -> list[object] | None:
+    """Those that its indices stand for, if it is a category."""
+    whole = given.whole if isinstance(given, Subset) else given
+    return whole.labels if isinstance(whole, Categories) else None
+
+
+def on_labels(given: Input, labels: Sequence[object], name: str) -> Input:
+    """A measure's input, for a category with these labels.
+
+    Its values are labels. Failing that, numbers are indices, and so are a discrete distribution's.
+    """
+    category, values = Categories(labels), given.listed()
+    if labels_of(given) == category.labels or (values is None and given.discrete):
+        return given
+    with suppress(ValueError):
+        if values is not None:
+            return Subset(category, (category.number(value, 0, name) for value in values))
+    if values is not None and labels_of(given) is None and set(values) <= set(category.values):
+        return given
+    raise ValueError(f"In the measure, {name!r} is {given}, but must be some of {category}.")
+
+
+def on_numbers(given: Input) -> Input:
+    """A measure's input, for one that is no category. Labels that are numbers are those numbers."""
+    values: Sequence[Any] = given.listed() or ()
+    if labels_of(given) is None or not all(map(_is_number, values)):
+        return given
+    return Subset(Uniform(min(values), max(values)), values)
 
 
 def as_input(given: Any) -> Input:
@@ -210,7 +321,7 @@ def as_input(given: Any) -> Input:
         return Categories([given])
     if isinstance(given, set | frozenset):
         return Categories(sorted(given, key=lambda x: (0, x) if _is_number(x) else (1, str(x))))
-    if isinstance(given, list | tuple | np.ndarray):
+    if isinstance(given, Collection) and not isinstance(given, Mapping | Tensor | bytes):
         numeric = all(map(_is_number, given))
         if numeric and len(given) == 2 and not isinstance(given, tuple):
             low, high = given
@@ -228,13 +339,17 @@ def as_input(given: Any) -> Input:
     )
 
 
-def restored(stored: dict[str, Any]) -> Input:
+def restored(stored: Record) -> Input:
     """The input that gave `stored`. Of SciPy, only a named distribution can be called."""
+    if "only" in stored:
+        whole = {name: value for name, value in stored.items() if name != "only"}
+        return Subset(restored(whole), stored["only"])
     if "distribution" in stored:
         kind = getattr(stats, stored["distribution"], None)
         if not isinstance(kind, stats.rv_continuous | stats.rv_discrete):
             raise ValueError(f"SciPy has no distribution {stored['distribution']!r}")
-        return Distributed(kind(**{k: v for k, v in stored.items() if k != "distribution"}))
+        given = {name: float(x) for name, x in stored.items() if name != "distribution"}
+        return Distributed(kind(**given))
     if "range" in stored:
         return Integers(range(*stored["range"]))
     return Categories(stored["labels"]) if "labels" in stored else Uniform(*stored["uniform"])
@@ -251,7 +366,13 @@ def _squeeze(inner: float) -> float:
     return math.exp(brentq(excess, -9, 200))
 
 
-def _is_number(value: Any) -> bool:
+def _as_label(item: object) -> object:
+    """As a plain Python value. NaN and pandas' NA, which mark what is missing, are `None`."""
+    item = item.item() if isinstance(item, np.generic) else item
+    return None if not isinstance(item, str) and is_blank(item) else item
+
+
+def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_tensor
 from gp_acq._random import sobol
 from gp_acq.domains.base import Domain, Marginals
+from gp_acq.reading.points import read_unbound
 
 
 class Normal(Domain):
@@ -26,6 +28,10 @@ class Normal(Domain):
     stored_fields = ("mean", "std")
 
     def __init__(self, mean: Any, std: Any) -> None:
+        mean, self.columns = _one_row(mean, "mean")
+        std, names = _one_row(std, "std")
+        if self.columns and names and set(names) == set(self.columns):
+            std = std[[names.index(name) for name in self.columns]]
         mean = torch.atleast_1d(as_tensor(mean, "mean").detach())
         std = torch.atleast_1d(as_tensor(std, "std", like=mean).detach())
         if mean.ndim != 1 or std.shape not in (mean.shape, (1,)):
@@ -48,6 +54,17 @@ class Normal(Domain):
         """A fitted kernel sees standard normal inputs."""
         return torch.stack([self.mean, self.mean + self.std])
 
+    def supports(self, X: Tensor) -> Tensor:
+        """Every point has, unless a subclass has changed the measure."""
+        if self.marginals is None:
+            return self.contains(X)
+        return X.new_ones(X.shape[:-1], dtype=torch.bool)
+
+    def described(self) -> list[str]:
+        """Each input as SciPy would write it."""
+        moments = zip(self.mean.tolist(), self.std.tolist(), strict=True)
+        return [f"norm({mean:.12g}, {std:.12g})" for mean, std in moments]
+
     def fill_points(self, n: int) -> Tensor | None:
         """It has none."""
         raise ValueError(
@@ -60,3 +77,9 @@ class Normal(Domain):
         tail = max(2.0**-31, torch.finfo(self.mean.dtype).eps)
         unit = sobol(as_count(n, "n"), self.dim, seed, self.mean).clamp(tail, 1 - tail)
         return self.mean + self.std * torch.special.ndtri(unit)
+
+
+def _one_row(given: Any, what: str) -> tuple[Any, tuple[str, ...] | None]:
+    values, names = read_unbound(given, what)
+    was_table = values is not given and np.ndim(values) == 2
+    return np.ravel(values) if was_table and 1 in np.shape(values) else values, names

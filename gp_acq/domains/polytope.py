@@ -4,8 +4,9 @@ BoTorch's polytope sampler reseeds the global generator and walks one chain, poi
 one walks a chain for each point at once, with a generator of its own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -14,6 +15,17 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 _CHAINS = 2048
+
+
+class Density(Protocol):
+    """The measure of one input, on the unit interval."""
+
+    def log_density(self, t: np.ndarray) -> np.ndarray: ...
+    def share_at(self, p: np.ndarray) -> np.ndarray: ...
+
+
+Densities = Sequence[Density | None]
+"""One for each input that is involved, or `None` if it is uniform."""
 
 
 class Polytope:
@@ -53,27 +65,25 @@ class Polytope:
             free, T = free & (T >= 0) & (T <= 1), T.clamp(0, 1)
         return T
 
-    def sample(
-        self, n: int, seed: int, log_density: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
-        """`n x k` values of the k inputs that are `involved`, by hit-and-run with this density."""
+    def sample(self, n: int, seed: int, densities: Densities) -> np.ndarray:
+        """`n x k` values of the k inputs that are `involved`, by hit-and-run."""
         if self._mixed is None:
-            self._mixed = self._burn_in(log_density)
+            self._mixed = self._burn_in(densities)
         random = np.random.default_rng(seed)
         T = self._mixed[random.permutation(max(n, _CHAINS))[:n] % _CHAINS]
         steps = (10 + len(self._centre[1])) * (1 if n <= _CHAINS else 4)
-        return self._walk(T, _differences(self._mixed, n, random), steps, random, log_density)
+        return self._walk(T, _differences(self._mixed, n, random), steps, random, densities)
 
-    def _burn_in(self, log_density: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def _burn_in(self, densities: Densities) -> np.ndarray:
         """Chains that have forgotten their start at the centre."""
         (start, basis), random = self._centre, np.random.default_rng(0)
 
         def anywhere() -> np.ndarray:
             return random.normal(size=(_CHAINS, len(basis))) @ basis
 
-        T = self._walk(np.tile(start, (_CHAINS, 1)), anywhere, 10, random, log_density)
+        T = self._walk(np.tile(start, (_CHAINS, 1)), anywhere, 10, random, densities)
         for _ in range(10 + 2 * len(basis)):  # The chains' spread gives the best directions.
-            T = self._walk(T, _differences(T, _CHAINS, random), 10, random, log_density)
+            T = self._walk(T, _differences(T, _CHAINS, random), 10, random, densities)
         return T
 
     @cached_property
@@ -111,10 +121,10 @@ class Polytope:
         directions: Callable[[], np.ndarray],
         steps: int,
         random: np.random.Generator,
-        log_density: Callable[[np.ndarray], np.ndarray],
+        densities: Densities,
     ) -> np.ndarray:
         # einsum, unlike a matrix product, wakes none of NumPy's BLAS threads.
-        (G, h), basis, level = self._sides, self._centre[1], log_density(T)
+        (G, h), basis, logs = self._sides, self._centre[1], _log_densities(T, densities)
         for _ in range(steps):
             D = np.einsum("nk,jk->nj", directions(), basis)
             D = np.einsum("nj,jk->nk", D, basis)  # Rounding must not lead off the equalities.
@@ -122,10 +132,51 @@ class Polytope:
             rates = np.einsum("nk,mk->mn", D, G) / slack
             ahead, behind = 1 / rates.max(0).clip(1e-30), 1 / rates.min(0).clip(None, -1e-30)
             there = T + D * (behind + (ahead - behind) * random.random(len(T)))[:, None]
-            new = log_density(there)
-            moves = np.log(random.random(len(T))) < new - level
-            T, level = np.where(moves[:, None], there, T), np.where(moves, new, level)
+            new = _log_densities(there, densities)
+            moves = np.log(random.random(len(T))) < (new - logs).sum(1)
+            T, logs = np.where(moves[:, None], there, T), np.where(moves[:, None], new, logs)
+            if any(densities):
+                T, logs = self._redraw(T, logs, random, densities)
         return T
+
+    def _redraw(
+        self, T: np.ndarray, logs: np.ndarray, random: np.random.Generator, densities: Densities
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Propose one input afresh from its own measure, while a few others make up for it.
+
+        Steps along chords almost never reach the lowest decades of a log-uniform input. These do.
+        """
+        shaped = [(j, density) for j, density in enumerate(densities) if density is not None]
+        j, density = shaped[random.integers(len(shaped))]
+        if (direction := self._making_up(j, random)) is None:
+            return T, logs
+        there = T + np.outer(density.share_at(random.random(len(T))) - T[:, j], direction)
+        G, h = self._sides
+        inside = (np.einsum("nk,mk->nm", there, G) <= h).all(1)
+        new = _log_densities(np.where(inside[:, None], there, T), densities)
+        # The proposal's density cancels that of input j.
+        gain = np.delete(new - logs, j, axis=1).sum(1)
+        moves = (inside & (np.log(random.random(len(T))) < gain))[:, None]
+        return np.where(moves, there, T), np.where(moves, new, logs)
+
+    def _making_up(self, j: int, random: np.random.Generator) -> np.ndarray | None:
+        """A unit step in input j that keeps the equalities, and half of the other constraints."""
+        held = self.A[self.equal | (random.random(len(self.A)) < 0.5)][:, self.involved]
+        others = random.permutation(np.delete(np.arange(held.shape[1]), j))[: len(held)]
+        direction = np.zeros(held.shape[1])
+        direction[j] = 1
+        if len(others):
+            direction[others] = np.linalg.lstsq(held[:, others], -held[:, j])[0]
+        keeps = np.abs(held @ direction) <= 1e-14 * np.abs(held) @ np.abs(direction)
+        return direction if keeps.all() else None
+
+
+def _log_densities(T: np.ndarray, densities: Densities) -> np.ndarray:
+    logs = np.zeros_like(T)
+    for j, density in enumerate(densities):
+        if density is not None:
+            logs[:, j] = density.log_density(T[:, j])
+    return logs
 
 
 def _differences(T: np.ndarray, n: int, random: np.random.Generator) -> Callable[[], np.ndarray]:

@@ -6,17 +6,19 @@ import torch
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_points, as_weights
+from gp_acq._files import Record
 from gp_acq._linalg import nearest
-from gp_acq._random import generator
 from gp_acq.domains.base import Domain
+from gp_acq.domains.finite import Finite, stratified
 from gp_acq.domains.rows import among
+from gp_acq.reading.points import label_indices, read_unbound
 
 
-class Pool(Domain):
+class Pool(Finite):
     """A finite set of points.
 
     Args:
-        points: `n x d` points.
+        points: `n x d` points, or a table of numbers. Its names then serve to match other tables.
         weights: How much accuracy matters at each of the `n` points. The default is equally.
 
     Example:
@@ -24,10 +26,10 @@ class Pool(Domain):
         0.62
     """
 
-    points: Tensor
     stored_fields = ("points", "weights")
 
     def __init__(self, points: Any, weights: Any = None) -> None:
+        points, self.columns = read_unbound(points, "points")
         self.points = as_points(points, "points").clone()
         self.weights = as_weights(weights, self.points)
         self.bounds = torch.stack([self.points.amin(0), self.points.amax(0)])
@@ -57,26 +59,26 @@ class Pool(Domain):
         rows, counts = self._draw(n, seed).unique(return_counts=True)
         return self.points[rows], counts.to(self.points) / n
 
-    def stored(self) -> dict[str, Any]:
+    def labelled_as(self, domain: Domain) -> Domain:
+        """A table's numbers are labels, in each column where all of them are."""
+        points = self.points.clone()
+        for j, labels in domain.categories.items() if self.columns else ():
+            indices = label_indices(points[:, j].tolist(), labels)
+            if indices is not None:
+                points[:, j] = points.new_tensor(indices)
+        domain.check(points)
+        return self if points.equal(self.points) else Pool(points, self.weights)
+
+    def stored(self) -> Record:
         """The points, and the weights unless they are equal."""
         stored = super().stored()
         equal = "weights" in stored and len(self.weights.unique()) == 1
         return stored | {"weights": None} if equal else stored
 
+    def _reordered(self, order: list[int]) -> Domain:
+        pool = Pool(self.points[:, order], self.weights)
+        pool.columns = self.columns and tuple(self.columns[j] for j in order)
+        return pool
+
     def _draw(self, n: int, seed: int | None) -> Tensor:
-        """Stratified sampling along an order that keeps neighbours together."""
-        order = _spatial_order(self.to_unit(self.points), depth=n.bit_length())
-        mass = self.weights[order].cpu().double().cumsum(0)
-        jitter = torch.rand(n, generator=generator(seed), dtype=mass.dtype, device="cpu")
-        levels = (torch.arange(n, device="cpu") + jitter) * (mass[-1] / n)
-        return order[torch.searchsorted(mass, levels, right=True).clamp_max(len(mass) - 1)]
-
-
-def _spatial_order(U: Tensor, depth: int) -> Tensor:
-    """Order points as the leaves of a k-d tree that splits on each axis in turn."""
-    order = position = torch.arange(len(U), device=U.device)
-    for level in range(min(depth, len(U).bit_length())):
-        cell = position * 2**level // len(U)
-        by_axis = U[order, level % U.shape[1]].argsort(stable=True)
-        order = order[by_axis[cell[by_axis].argsort(stable=True)]]
-    return order
+        return stratified(self.to_unit(self.points), self.weights, n, seed)

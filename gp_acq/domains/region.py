@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_weights
+from gp_acq._files import Record
 from gp_acq._random import resolve_seed, sobol
-from gp_acq.domains.base import Domain, as_bounds
+from gp_acq.domains.base import Domain
+from gp_acq.domains.bounds import as_bounds
 
 _MAX_DRAWS = 2**22
 
@@ -87,6 +89,6 @@ class Region(Domain):
                 )
             draws *= 4
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Record:
         """The box, and a mark that `inside` must be passed again."""
         return super().stored() | {"external": "function"}

@@ -7,6 +7,20 @@ from torch import Tensor
 
 from gp_acq._random import resolve_seed
 from gp_acq.domains.base import Domain
+from gp_acq.domains.finite import Finite
+from gp_acq.domains.rows import among
+
+
+def restricted(whole: Domain, keeps: Callable[[Tensor], Tensor]) -> Domain:
+    """The part of `whole` for which `keeps` is true."""
+    return _RestrictedList(whole, keeps) if isinstance(whole, Finite) else Restricted(whole, keeps)
+
+
+def without(whole: Domain, points: Tensor) -> Domain:
+    """Less some points. They make a difference only to a domain that lists its own."""
+    if not isinstance(whole, Finite) or len(points) == 0:
+        return whole
+    return _RestrictedList(whole, lambda X: ~among(X, points))
 
 
 class Restricted(Domain):
@@ -19,7 +33,6 @@ class Restricted(Domain):
         self.whole, self.keeps = whole, keeps
         self.bounds, self.bounded = whole.bounds, whole.bounded
         self.names, self.categories = whole.names, whole.categories
-        self.points = None if whole.points is None else whole.points[keeps(whole.points)]
 
     @property
     def continuous(self) -> list[bool]:
@@ -46,10 +59,13 @@ class Restricted(Domain):
         return points[kept], weights[kept] / weights[kept].sum()
 
     def fill_points(self, n: int) -> Tensor | None:
-        return self.sample(n, seed=0) if self.points is None else self.points
+        return self.sample(n, seed=0)
 
     def contains(self, X: Tensor) -> Tensor:
-        return self.whole.contains(X) & self.keeps(X.reshape(-1, self.dim)).view(X.shape[:-1])
+        return self.whole.contains(X) & self._kept(X)
+
+    def supports(self, X: Tensor) -> Tensor:
+        return self.whole.supports(X) & self._kept(X)
 
     def snap(self, X: Tensor) -> Tensor:
         return self.whole.snap(X)
@@ -63,9 +79,21 @@ class Restricted(Domain):
     def features(self, U: Tensor) -> Tensor:
         return self.whole.features(U)
 
+    def _kept(self, X: Tensor) -> Tensor:
+        return self.keeps(X.reshape(-1, self.dim)).view(X.shape[:-1])
+
     def _sifted(self, draw: Callable[[int, int], Tensor], n: int, seed: int) -> Tensor:
         for factor in (1, 2, 8, 32):
             points = draw(factor * n, seed)
             if len(kept := points[self.keeps(points)]) >= n:
                 break
         return torch.cat([kept, points])[:n]
+
+
+class _RestrictedList(Finite, Restricted):
+    def __init__(self, whole: Finite, keeps: Callable[[Tensor], Tensor]) -> None:
+        super().__init__(whole, keeps)
+        self.points = whole.points[keeps(whole.points)]
+
+    def fill_points(self, n: int) -> Tensor | None:
+        return self.points

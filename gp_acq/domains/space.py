@@ -1,6 +1,6 @@
 """Inputs as people have them: named, over decades, whole, categorical, random or constrained."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,11 +10,21 @@ from scipy.optimize import LinearConstraint
 from torch import Tensor
 
 from gp_acq._checks import as_count, working_dtype
+from gp_acq._files import Record
 from gp_acq._random import resolve_seed, sobol
-from gp_acq._tables import bad_cell
 from gp_acq.domains.base import Domain, Marginals
-from gp_acq.domains.inputs import Categories, Distributed, Input, Uniform, as_input, restored
-from gp_acq.domains.polytope import Polytope
+from gp_acq.domains.inputs import (
+    Distributed,
+    Input,
+    Uniform,
+    as_input,
+    labels_of,
+    on_labels,
+    on_numbers,
+    restored,
+)
+from gp_acq.domains.polytope import Density, Polytope
+from gp_acq.reading.cells import bad_cell
 
 _TRIALS, _ENOUGH = 8192, 64  # Points are drawn and sifted if at least so many of so many pass.
 
@@ -64,9 +74,7 @@ class Space(Domain):
         dtype = working_dtype(torch.device(device))
         self.bounds = torch.tensor(self._ends.tolist(), dtype=dtype, device=device)
         self.bounded = all(i.bounded for i in self.inputs)
-        self.categories = {
-            j: i.labels for j, i in enumerate(self.inputs) if isinstance(i, Categories)
-        }
+        self.categories = {j: labels for j, i in enumerate(self.inputs) if (labels := labels_of(i))}
         distributed = [i for i in self.inputs if isinstance(i, Distributed)]
         self._linear = not any(i.bend or i.squeeze for i in distributed)
         self._constrain([constraints] if isinstance(constraints, LinearConstraint) else constraints)
@@ -104,7 +112,7 @@ class Space(Domain):
             return self.bounds.new_tensor(X[:n])
         X, involved = self._draw(n, seed), self._polytope.involved
         lower, upper = self._ends[:, involved]
-        X[:, involved] = lower + (upper - lower) * self._polytope.sample(n, seed, self._log_density)
+        X[:, involved] = lower + (upper - lower) * self._polytope.sample(n, seed, self._densities())
         return self.bounds.new_tensor(X.clip(*self._ends))
 
     def quantiles(self, P: Tensor) -> Tensor | None:
@@ -124,13 +132,12 @@ class Space(Domain):
 
     def contains(self, X: Tensor) -> Tensor:
         """Whether each of the `... x d` points is valid."""
-        lower, upper = self._box(X)
-        blur = 4 * torch.finfo(X.dtype).eps * self.bounds.abs().amax(0).to(X)
-        valid = (lower <= X) & (upper >= X) & (self._rounded(X) == X)
-        if self._polytope is None:
-            return valid.all(-1)
-        slack = 1e-13 + float((blur / (upper - lower)).nan_to_num(0, 0).sum())
-        return valid.all(-1) & self._polytope.holds(super().to_unit(X), slack)
+        return self._takes(X) & self._obeys(X)
+
+    def supports(self, X: Tensor) -> Tensor:
+        """The same, but an unbounded input may lie beyond the range that is searched."""
+        unbounded = torch.tensor([not i.bounded for i in self.inputs], device=X.device)
+        return self._takes(torch.where(unbounded, X.clamp(*self._box(X)), X)) & self._obeys(X)
 
     def snap(self, X: Tensor) -> Tensor:
         """Round the discrete inputs, and move the others on to the constraints."""
@@ -164,20 +171,38 @@ class Space(Domain):
     def values(self, X: Tensor) -> list[list[Any]]:
         return [[i.value(x) for i, x in zip(self.inputs, row, strict=True)] for row in X.tolist()]
 
-    def numbers(self, columns: Sequence[Sequence[Any]], rows: Sequence[int]) -> list[list[float]]:
-        names = self.names or [f"input {j}" for j in range(self.dim)]
-        inputs = list(zip(self.inputs, names, columns, strict=True))
+    def numbers(
+        self, columns: Sequence[Sequence[object]], rows: Sequence[int]
+    ) -> list[list[float]]:
+        inputs = list(zip(self.inputs, self._titles, columns, strict=True))
         return [[i.number(cells[row], row, name) for i, name, cells in inputs] for row in rows]
 
     def check(self, X: Tensor) -> None:
         for j, labels in self.categories.items():
             column = X[..., j].flatten()
             if (bad := column != column.round().clamp(0, len(labels) - 1)).any():
-                row, name = int(bad.nonzero()[0]), self.names[j] if self.names else f"input {j}"
-                raise bad_cell(float(column[row]), row, name, f"is no index of a label in {labels}")
+                row = int(bad.nonzero()[0])
+                cause = f"is no index of a label in {labels}. To give labels, pass a table"
+                raise bad_cell(float(column[row]), row, self._titles[j], cause)
 
-    def stored(self) -> dict[str, Any]:
-        if type(self) is not Space:
+    def described(self) -> list[str]:
+        return list(map(repr, self.inputs))
+
+    def labelled_as(self, domain: Domain) -> Domain:
+        inputs = list(self.inputs)
+        for j, own in enumerate(self.inputs):
+            if j in domain.categories:
+                inputs[j] = on_labels(own, domain.categories[j], self._titles[j])
+            elif domain.names or domain.columns:  # Bare numbers may be this space's own indices.
+                inputs[j] = on_numbers(own)
+        if inputs == self.inputs:
+            return self
+        if not self._is_storable():
+            raise ValueError(f"Give this {type(self).__name__} the labels of the domain, in order.")
+        return self._like(self.names, inputs, self._rows, self.bounds.device)
+
+    def stored(self) -> Record:
+        if not self._is_storable():
             return super().stored()
         limits = [[None if np.isinf(x) else x for x in row] for row in self._rows.tolist()]
         return {
@@ -188,16 +213,54 @@ class Space(Domain):
             "constraints": limits,
         }
 
+    def __repr__(self) -> str:
+        count = len(self._rows)
+        constraints = f"; {count} linear constraint{'s' * (count > 1)}" if count else ""
+        return f"{super().__repr__().removesuffix('>')}{constraints}>"
+
     @classmethod
-    def _from_stored(cls, stored: dict[str, Any]) -> Self:
-        inputs: Any = list(map(restored, stored["inputs"]))
-        if stored["names"]:
-            inputs = dict(zip(stored["names"], inputs, strict=True))
-        constraints = [
-            LinearConstraint([row], -np.inf if lb is None else lb, np.inf if ub is None else ub)
-            for *row, lb, ub in stored["constraints"]
+    def _from_stored(cls, stored: Record) -> Self:
+        rows = [
+            [*row, -np.inf if lower is None else lower, np.inf if upper is None else upper]
+            for *row, lower, upper in stored["constraints"]
         ]
-        return cls(inputs, constraints)
+        return cls._like(stored["names"], list(map(restored, stored["inputs"])), rows, "cpu")
+
+    @classmethod
+    def _like(
+        cls,
+        names: Sequence[str] | None,
+        inputs: list[Input],
+        rows: Iterable[Sequence[float]],
+        device: torch.device | str,
+    ) -> Self:
+        """From its own parts. Each of the `rows` is a constraint's coefficients and two limits."""
+        constraints = [LinearConstraint([row], lower, upper) for *row, lower, upper in rows]
+        given = dict(zip(names, inputs, strict=True)) if names else inputs
+        return cls(given, constraints, device=device)
+
+    def _reordered(self, order: list[int]) -> Domain:
+        names = self.names and [self.names[j] for j in order]
+        inputs = [self.inputs[j] for j in order]
+        return self._like(names, inputs, self._rows[:, [*order, -2, -1]], self.bounds.device)
+
+    @property
+    def _titles(self) -> Sequence[str]:
+        return self.names or [f"input {j}" for j in range(self.dim)]
+
+    def _takes(self, X: Tensor) -> Tensor:
+        """Whether each input has a value that it can take."""
+        lower, upper = self._box(X)
+        return ((lower <= X) & (upper >= X) & (self._rounded(X) == X)).all(-1)
+
+    def _obeys(self, X: Tensor) -> Tensor:
+        """Whether the constraints hold, but for rounding."""
+        if self._polytope is None:
+            return X.new_ones(X.shape[:-1], dtype=torch.bool)
+        lower, upper = self._box(X)
+        blur = 4 * torch.finfo(X.dtype).eps * self.bounds.abs().amax(0).to(X)
+        slack = 1e-13 + float((blur / (upper - lower)).nan_to_num(0, 0).sum())
+        return self._polytope.holds(super().to_unit(X), slack)
 
     def _constrain(self, constraints: Any) -> None:
         """Keep the constraints as rows of coefficients and two limits, and find how to sample."""
@@ -228,25 +291,23 @@ class Space(Domain):
 
     def _draw(self, n: int, seed: int) -> np.ndarray:
         P = sobol(n, self.dim, seed, torch.zeros(0, dtype=torch.float64, device="cpu")).numpy()
-        return self._quantiles(P)
+        return self._quantiles(P).clip(*self._ends)  # Runs may go no farther.
 
     def _quantiles(self, P: np.ndarray) -> np.ndarray:
         return np.column_stack([i.quantile(p) for i, p in zip(self.inputs, P.T, strict=True)])
 
     def _sifted(self, n: int, seed: int) -> np.ndarray:
         X = self._draw(n, seed)
-        values, (lower, upper) = np.einsum("nd,md->nm", X, self._rows[:, :-2]), self._rows[:, -2:].T
-        return X[((lower <= values + 1e-12) & (values - 1e-12 <= upper)).all(1)]
+        A, (lower, upper) = self._rows[:, :-2], self._rows[:, -2:].T
+        values = np.einsum("nd,md->nm", X, A)
+        rounding = 4 * np.finfo(float).eps * np.abs(A) @ np.abs(self._ends).max(0)
+        return X[((lower <= values + rounding) & (values - rounding <= upper)).all(1)]
 
-    def _log_density(self, T: np.ndarray) -> np.ndarray:
+    def _densities(self) -> list[Density | None]:
+        """Those of the inputs that the constraints involve. A uniform one is `None`."""
         assert self._polytope is not None
         inputs = (self.inputs[j] for j in np.flatnonzero(self._polytope.involved))
-        logs = (
-            i.frozen.logpdf(i.lower + (i.upper - i.lower) * t)
-            for i, t in zip(inputs, T.T, strict=True)
-            if isinstance(i, Distributed)
-        )
-        return sum(logs, np.zeros(len(T)))
+        return [i if isinstance(i, Distributed) else None for i in inputs]
 
     def _rounded(self, X: Tensor) -> Tensor:
         return self._each("snap", X) if any(i.discrete for i in self.inputs) else X

@@ -15,9 +15,9 @@ from gp_acq._torch import constant
 from gp_acq.domains import Domain
 from gp_acq.emulator.curves import Basis, varies
 from gp_acq.emulator.reduction import choose_basis
-from gp_acq.emulator.tables import Names
 from gp_acq.models.fit import fitting
 from gp_acq.models.fitting.observations import Observations, split_outputs
+from gp_acq.reading import Names
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from gp_acq._random import generator
 from gp_acq._threads import threads_for
 from gp_acq._torch import constant
 from gp_acq.domains import Domain
-from gp_acq.domains.restricted import Restricted
+from gp_acq.domains.restricted import restricted
 from gp_acq.domains.rows import first_rows, row_labels
 from gp_acq.emulator.data import Data
 from gp_acq.emulator.fit import Fit, restored_fits
@@ -99,7 +99,7 @@ class Hazard:
 
     def _below(self, domain: Domain, risk: float) -> Domain:
         limit = self.background + (1 - self.background) * risk
-        return Restricted(domain, partial(self._is_below, limit)) if self.patterned else domain
+        return restricted(domain, partial(self._is_below, limit)) if self.patterned else domain
 
     def _is_below(self, limit: float, X: Tensor) -> Tensor:
         return self.chance(X) < limit

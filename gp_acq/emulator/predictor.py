@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel
 from scipy.special import ndtri
 from torch import Tensor
 
-from gp_acq._checks import as_tensor, check_choice
+from gp_acq._checks import check_choice
 from gp_acq._linalg import blocks
 from gp_acq._threads import threads_for
 from gp_acq._torch import constant
@@ -24,8 +24,9 @@ from gp_acq.emulator.fit import Fit
 from gp_acq.emulator.probability import Probability, probability
 from gp_acq.emulator.sensitivity import SobolIndices, sobol_indices
 from gp_acq.emulator.summary import describe
-from gp_acq.emulator.tables import Names, read_inputs, read_runs
 from gp_acq.models.fitting.varying import warn_if_few
+from gp_acq.reading import Names, read_points, read_runs
+from gp_acq.reading.names import numbered
 
 _MARGIN = 0.01  # A point may lie outside by this share of an input's range without a warning.
 _MOST_SMOOTHED = 2**22  # Entries of the kernel.
@@ -84,12 +85,14 @@ class Emulator:
         """
         check_choice(structure, "structure", ("auto", None))
         domain = as_domain(domain)
-        by_run = {} if isinstance(noise, str) and noise == "varying" else {"noise": noise}
-        X, given, names = read_runs(X, Y, domain, Names(), dY=dY, **by_run)
-        if domain.dim == 1 and (X := as_tensor(X, "X")).ndim == 1:
-            X = X[:, None]
-        Y, dY, noise = given["Y"], given["dY"], given.get("noise", noise)
-        data = Data.checked(X, Y, domain, noise, dY, names, partial).reduced(components)
+        varying = isinstance(noise, str) and noise == "varying"
+        known_noise = None if varying else noise
+        X, results, names, _ = read_runs(
+            X, Y, domain, Names(), Yvar=known_noise, dY=dY, noise="noise"
+        )
+        noise = "varying" if varying else results.Yvar
+        data = Data.checked(X, results.Y, domain, noise, results.dY, names, partial)
+        data = data.reduced(components)
         warn_if_few(data.outputs)
         return cls(Fit.tuned(data, kernel, None if kernel is not None else structure))
 
@@ -214,9 +217,15 @@ class Emulator:
         names = self.outputs
         if output is None and len(names) == 1:
             return 0
-        if output not in (*names, *range(len(names))):
-            raise ValueError(f"output must be one of {names!r:.200} or its number, not {output!r}.")
-        return names.index(output) if isinstance(output, str) else int(output or 0)
+        if isinstance(output, str):
+            for known in names, numbered("y", len(names)):
+                if output in known:
+                    return known.index(output)
+        elif output in range(len(names)):
+            return int(output or 0)
+        elif str(output) in names:  # Such as 400, for a column with that label.
+            return names.index(str(output))
+        raise ValueError(f"output must be one of {names!r:.200} or its number, not {output!r}.")
 
     @property
     def error(self) -> float:
@@ -276,15 +285,8 @@ class Emulator:
 
     def _points(self, X: Any) -> Tensor:
         """The user's points, checked, as `... x d`."""
-        data, d = self._fit.data, self.domain.dim
-        points = as_tensor(read_inputs(X, self.domain, data.names), "X", like=data.X).detach()
-        if points.ndim < 2 and (d == 1 or points.numel() in (0, d)):
-            points = points.reshape(-1, d)
-        if points.ndim < 2 or points.shape[-1] != d:
-            raise ValueError(
-                f"X must have shape n x {d}, one point to a row, but has {tuple(points.shape)}."
-            )
-        self.domain.check(points)
+        data = self._fit.data
+        points = read_points(X, self.domain, data.names.inputs, like=data.X)
         self._warn_if_outside(points.flatten(0, -2))
         return points
 

@@ -35,9 +35,7 @@ def probability(
     It is under the first of the `measures`. The interval also holds those under any others.
     """
     given = {"below": (below, -1), "above": (above, 1)}
-    sides = [
-        (float(as_tensor(t, name)), sign) for name, (t, sign) in given.items() if t is not None
-    ]
+    sides = [(_as_level(t, name), sign) for name, (t, sign) in given.items() if t is not None]
     if not sides:
         raise ValueError("Say which chance is wanted, by below= or above=.")
     chances = [_chance(fit, measure, output, sides, 3 * 2**16) for measure in measures]
@@ -97,12 +95,22 @@ def _chance(
     found = common + weights @ (inside - common)
     estimate, lower, upper = found.tolist()
     noise = 0.0
-    if sampling and (measure.points is None or len(weights) < len(measure.points)):
+    if sampling and len(weights) < measure.size:
         terms = weights * (inside - common)[:, 0]  # Sobol points err less than this says.
         noise = _Z * float((terms - terms.mean()).norm()) or 3 * float(weights.min())
     lower = estimate - math.hypot(estimate - lower, noise)
     upper = estimate + math.hypot(upper - estimate, noise)
     return Probability(*(min(max(p, 0.0), 1.0) for p in (estimate, lower, upper)))
+
+
+def _as_level(given: object, name: str) -> float:
+    level = as_tensor(given, name)
+    if level.numel() != 1:
+        raise ValueError(
+            f"{name} must be one number, not {given!r:.200}. For the chance of lying between two, "
+            "pass above=low and below=high."
+        )
+    return float(level)
 
 
 def _before_clipping(level: float, sign: int, floor: float, cap: float) -> float:

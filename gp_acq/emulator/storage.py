@@ -10,14 +10,14 @@ import torch
 from gpytorch.kernels import Kernel
 
 from gp_acq._files import Record, parse, parsing, replace_file, to_json
-from gp_acq.domains import Domain, as_domain
+from gp_acq.domains import Domain, as_domain, as_measure
 from gp_acq.domains.base import stored_tensor
 from gp_acq.emulator.calibration import Calibration
 from gp_acq.emulator.curves import Basis
 from gp_acq.emulator.data import Data
 from gp_acq.emulator.failures import Hazard
 from gp_acq.emulator.fit import Fit, restored_fits
-from gp_acq.emulator.tables import Names
+from gp_acq.reading import Names
 
 _VERSION = 2
 
@@ -78,6 +78,8 @@ def load(path: str | os.PathLike[str], domain: Any, measure: Any, kernel: Kernel
         fit.calibrations = _calibrations(document, version)
         hazard = Hazard.restored(document["failures"], domain) if "failures" in document else None
         errors = [math.inf if error is None else float(error) for error in document["errors"]]
+    if measure is not None:
+        measure = as_measure(measure, domain, names.inputs)
     return Content(fit, measure, hazard, errors)
 
 

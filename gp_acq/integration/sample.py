@@ -80,7 +80,7 @@ class Sample(Integrator):
         if self.num_points is not None:
             return [*sums(as_count(self.num_points, "num_points"), self.seed)]
         seed = resolve_seed(self.seed)
-        if domain.points is not None and len(domain.points) <= _MANY:
+        if domain.size <= _MANY:
             return [*sums(_MANY, seed)]
         count = first = _default_count(components, measure)
         found, probes = sums(count, seed), domain.sample(32, seed + 1).to(measure.bounds)

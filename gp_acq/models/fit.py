@@ -13,7 +13,6 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gp_acq._checks import as_count, as_points, check_choice
-from gp_acq._tables import as_columns
 from gp_acq._threads import threads_for
 from gp_acq._torch import on_device
 from gp_acq.domains import as_domain
@@ -26,6 +25,7 @@ from gp_acq.models.fitting.selection import choose_structure, draft_structure, r
 from gp_acq.models.fitting.varying import FEWEST_RUNS, warn_if_few, with_varying_noise
 from gp_acq.models.gradient import GradientEnhancedGP
 from gp_acq.models.parts import Clip
+from gp_acq.reading import read_coordinates
 
 _MOST_UNPOOLED = 1000
 _MOST_ROWS = 20_000  # Of a dense matrix, which then takes 3.2 GB. A fit holds about three.
@@ -88,8 +88,8 @@ def fit_model(
         Zhu and Li (2026), https://arxiv.org/abs/2604.20414
     """
     domain = as_domain(bounds)
-    if domain.names and as_columns(X, "X") is not None:
-        X = domain.tensor(X)
+    if not isinstance(X, Tensor):
+        X = read_coordinates(X, domain, like=domain.bounds if domain.names else None)
     domain.check(X := as_points(X, "X", domain.dim))
     restarts, seed = as_count(restarts, "restarts", 0), as_count(seed or 0, "seed", 0)
     with fitting(X, dY):

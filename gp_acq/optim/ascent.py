@@ -1,80 +1,90 @@
-"""Climbing from many starts at once, in a box or in any set that can be projected on.
+"""Climbing from many starts at once: by BoTorch in a box, and by projection in any other set."""
 
-BoTorch's L-BFGS-B runs in SciPy, which wakes the BLAS threads for each tiny solve. BoTorch holds
-them back by a setting of the whole process, which is not ours to change. These run in torch.
-"""
-
-from collections.abc import Callable
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, cast
 
 import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import OptimizationWarning
+from botorch.generation.gen import gen_candidates_scipy
 from torch import Tensor
 from torch.nn.functional import normalize
+
+from gp_acq._torch import on_device
 
 Objective = Callable[[Tensor], Tensor]
 """Maps `b x q x d` points to `b` values."""
 
-_MEMORY = 10
-_MAX_BACKTRACKS = 8
+_ABYSS = -1e3  # How far below the starts a point counts that has no value.
+_MOST_BACKTRACKS = 8
+# BoTorch sets the BLAS threads and puts them back. Two searches that overlapped would not.
+_searching = threading.RLock()
 
 
-def climb(objective: Objective, U: Tensor, top: Tensor, steps: int, tolerance: float) -> Tensor:
-    """Projected L-BFGS between 0 and `top`, from each of `b x q x d` starts on its own.
+class Pace(NamedTuple):
+    """How to `climb`.
 
-    A start ends after so many `steps`, or once a step gains and the next promises less than
-    `tolerance`. Each evaluation serves all starts, whether they step or backtrack.
+    Attributes:
+        steps: The most from each start.
+        tolerance: A start ends once a step gains less.
+        width: About that of a peak. L-BFGS-B's first step suits a width of 1.
+        level: About the value at the starts. L-BFGS-B's tolerance is relative, beyond 1.
     """
-    shape, top = U.shape[1:], top.expand(U.shape[1:]).flatten()
-    x, ends, rows = U.flatten(1), U.flatten(1).clone(), torch.arange(len(U), device=U.device)
-    value, slope = _with_slope(objective, x, shape)
-    S, Y = (x.new_zeros(len(x), _MEMORY, x.shape[1]) for _ in range(2))
-    length, gain = torch.ones_like(value), torch.full_like(value, torch.inf)
-    taken, failed = torch.zeros_like(rows), torch.zeros_like(rows)
-    while True:
-        free = ~((x <= 0) & (slope <= 0) | (x >= top) & (slope >= 0))
-        direction = _quasi_newton(slope * free, S * free[:, None], Y * free[:, None])
-        promised = (slope * direction).sum(-1)
-        going = (promised > 0) & (promised.maximum(gain) > tolerance)
-        going = (going & (taken < steps) & (failed < _MAX_BACKTRACKS)).nonzero()[:, 0]
-        if len(going) < len(rows):
-            ends[rows] = x
-            state = rows, x, value, slope, S, Y, length, gain, taken, failed, direction
-            rows, x, value, slope, S, Y, length, gain, taken, failed, direction = (
-                part[going] for part in state
-            )
-            if len(rows) == 0:
-                return ends.view_as(U)
-        step = (x + length[:, None] * direction).clamp_min(0).minimum(top) - x
-        there = (x + step).clamp_min(0).minimum(top)
-        new_value, new_slope = _with_slope(objective, there, shape)
-        expected, rise = (slope * step).sum(-1), new_value - value
-        better = (rise > 1e-4 * expected.clamp_min(0)) & new_slope.isfinite().all(-1)
-        # A parabola says how far to go back. Where the slope has not eased, go farther next time.
-        shorter = (expected / (2 * (expected - rise))).nan_to_num(0.0).clamp(0.1, 0.5) * length
-        longer = torch.where((new_slope * step).sum(-1) > 0.9 * expected, 3 * length, 1.0)
-        length, gain = torch.where(better, longer, shorter), torch.where(better, rise, gain)
-        taken, failed, moved = taken + better, (failed + 1) * ~better, better[:, None]
-        S, Y = (
-            torch.where(moved[..., None], torch.cat([old[:, 1:], new[:, None]], 1), old)
-            for old, new in ((S, step), (Y, slope - new_slope))
+
+    steps: int
+    tolerance: float
+    width: float = 1.0
+    level: float = 0.0
+
+
+def climb(objective: Objective, U: Tensor, top: Tensor, pace: Pace) -> Tensor:
+    """BoTorch's L-BFGS-B between 0 and `top`, from each of `b x q x d` starts on its own.
+
+    SciPy works on the CPU in float64, and the objective on the device of the starts.
+    """
+    users_default = torch.empty(0).device
+
+    def in_cube(V: Tensor) -> Tensor:
+        return (V * pace.width).to(U.dtype).to(U.device)
+
+    def height(V: Tensor) -> Tensor:
+        if not torch.is_grad_enabled():  # BoTorch scores the ends again, which is not needed.
+            return V.new_zeros(len(V))
+        with on_device(users_default):
+            values, slopes = _with_slope(objective, in_cube(V), U.shape[1:])
+        values = (values.cpu().double() - pace.level).nan_to_num(_ABYSS, 0.0, _ABYSS)
+        slopes = slopes.cpu().double().nan_to_num(0.0, 0.0, 0.0) * pace.width
+        # A plane with that value and slope, since BoTorch raises at a NaN, and at no gradient.
+        return values + ((V - V.detach()) * slopes).sum((1, 2))
+
+    upper = top.cpu().double() / pace.width
+    starts = (U.cpu().double() / pace.width).clamp_min(0).minimum(upper)
+    options: dict[str, float | None]
+    options = {"maxiter": pace.steps, "maxls": _MOST_BACKTRACKS, "ftol": pace.tolerance}
+    options["factr"] = None  # It would be a second tolerance.
+    acqf = cast(AcquisitionFunction, height)  # BoTorch only calls it.
+    with _searching, _stalls_unreported(), on_device(upper.device), torch.enable_grad():
+        ends, _ = gen_candidates_scipy(
+            starts, acqf, torch.zeros_like(upper), upper, options=options
         )
-        x, slope = torch.where(moved, there, x), torch.where(moved, new_slope, slope)
-        value = torch.where(better, new_value, value)
+    on_top = (ends >= upper).to(U.device)  # Scaling back must not round those off their face.
+    return torch.where(on_top, top, in_cube(ends.detach()).minimum(top))
 
 
-def _quasi_newton(g: Tensor, S: Tensor, Y: Tensor) -> Tensor:
-    """H g for the `b x m x k` steps S and falls in slope Y, oldest first, in the compact form."""
-    sy, yy = (S * Y).sum(-1), Y.square().sum(-1)
-    curved = sy > 1e-8 * (yy * S.square().sum(-1)).sqrt()
-    S, Y = S * curved[..., None], Y * curved[..., None]
-    latest = (curved.cumsum(-1) * curved).argmax(-1, keepdim=True)
-    # With no curvature seen, the first step moves no input by more than a tenth of its range.
-    first = 0.1 / g.abs().amax(-1, keepdim=True).clamp_min(1e-30)
-    scale = torch.where(curved.any(-1, keepdim=True), (sy / yy).gather(-1, latest), first)
-    R = (S @ Y.mT).triu() + (~curved).to(g).diag_embed()
-    a = torch.linalg.solve_triangular(R, S @ g[..., None], upper=True)
-    r = scale[..., None] * (g[..., None] - Y.mT @ a)
-    b = torch.linalg.solve_triangular(R.mT, sy[..., None] * a - Y @ r, upper=False)
-    return (r + S.mT @ b)[..., 0]
+@contextmanager
+def _stalls_unreported() -> Iterator[None]:
+    """A line search that stalls has reached a kink or the rounding error, and that is no failure.
+
+    No filter hides BoTorch's warning of it, so it is caught, as in `optimize_acqf`.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    for each in caught:
+        if not issubclass(each.category, OptimizationWarning):
+            warnings.showwarning(each.message, each.category, each.filename, each.lineno)
 
 
 def climb_within(

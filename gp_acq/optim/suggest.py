@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any, Unpack, cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -17,15 +16,17 @@ from gp_acq._torch import constant
 from gp_acq.acquisition.base import Criterion
 from gp_acq.acquisition.mice import MICE
 from gp_acq.covariance import Snapshot
-from gp_acq.covariance.component import NoiseLike
 from gp_acq.domains import Domain, among, row_labels
-from gp_acq.optim.criteria import ON_A_GRID, draw_grid, given_options, make_criterion
+from gp_acq.optim.criteria import ON_A_GRID, draw_grid, make_criterion
 from gp_acq.optim.feasible import Feasible
+from gp_acq.optim.options import Options, check_options, given_options
 from gp_acq.optim.repeats import best_row, with_repeats
-from gp_acq.optim.search import maximize
+from gp_acq.optim.search import Effort, maximize
 from gp_acq.optim.select import extra_pending, pick_greedily, unwrapped
 
 _JOINT_STEPS = 10
+_SCREENED_STEPS = 12  # Screening saves the time for these.
+_SCREENS_FROM = 300  # With so many runs, few raw points fall into the deepest gaps between them.
 
 
 @constant()
@@ -45,19 +46,7 @@ def suggest(
     num_restarts: int = 8,
     raw_samples: int | None = None,
     max_steps: int | None = None,
-    num_points: int | None = None,
-    rtol: float | None = None,
-    m: Any = None,
-    L: Any = None,
-    schedule: str | None = None,
-    max_basis: int | None = None,
-    nugget: float | None = None,
-    threshold: Any = None,
-    importance: Any = None,
-    noise: NoiseLike = None,
-    trend: str | None = None,
-    posterior_transform: PosteriorTransform | None = None,
-    log: bool = True,
+    **options: Unpack[Options],
 ) -> Tensor:
     """Say where to run next.
 
@@ -77,14 +66,14 @@ def suggest(
             says. With noise this keeps the model small.
         sequential: `True` searches for one point at a time, and `False` for all jointly. The
             default is much faster than either: it picks them one at a time from `raw_samples`
-            points, and then moves them together for 10 steps. Picks from a `Pool` or a grid are
-            always made one at a time.
+            points, and then moves them together for about 10 steps. Picks from a `Pool` or a grid
+            are always made one at a time.
         X_pending: `k x d` runs under way.
         seed: Makes the result repeat, and leaves the global generator alone.
         num_restarts: How many starting points the optimizer gets.
         raw_samples: From how many points they are chosen. The default grows with the design.
         max_steps: The most optimizer steps from each start. The default is to converge.
-        num_points: This and the keywords after it are as in `make_criterion`.
+        **options: For the criterion, as in `make_criterion`.
 
     Returns:
         `q x d` points, with the model's dtype and device.
@@ -95,57 +84,41 @@ def suggest(
         >>> suggest(model, box, q=4, gamma=0.5, seed=0).shape
         torch.Size([4, 1])
     """
-    options = {
-        "num_points": num_points,
-        "rtol": rtol,
-        "m": m,
-        "L": L,
-        "schedule": schedule,
-        "max_basis": max_basis,
-        "nugget": nugget,
-        "threshold": threshold,
-        "importance": importance,
-        "noise": noise,
-        "trend": trend,
-        "posterior_transform": posterior_transform,
-        "log": None if log is True else log,
-    }
+    given = given_options(options, "suggest")
     snapshot, seed, q = Snapshot.of(model), resolve_seed(seed), as_count(q, "q")
     domain, pending = snapshot.domain(domain), snapshot.pending(X_pending)
-    num_restarts = as_count(num_restarts, "num_restarts")
-    raw_samples = None if raw_samples is None else as_count(raw_samples, "raw_samples")
-    max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
+    effort = Effort.checked(num_restarts, raw_samples, max_steps)
 
     with threads_for(snapshot.size + q):
         if isinstance(criterion, AcquisitionFunction):
-            if any(v is not None for v in (measure, *options.values())) or integrator != "auto":
+            if given or measure is not None or integrator != "auto":
                 raise ValueError(
                     "A built criterion takes no further options. Give them when you build it."
                 )
-            feasible = feasible_set(snapshot, domain, gamma, pending, criterion)
+            acqf, feasible = criterion, feasible_set(snapshot, domain, gamma, pending, criterion)
         else:
-            options = given_options(criterion, integrator, measure, options)
+            check_options(criterion, integrator, measure, given)
             feasible = feasible_set(snapshot, domain, gamma, pending)
             if criterion in ON_A_GRID and not repeat:
-                return _from_fresh_grids(ON_A_GRID[criterion], feasible, q, pending, seed, options)
-            options |= {"integrator": integrator, "measure": measure, "q": q, "seed": seed}
-            criterion = make_criterion(snapshot, domain, criterion, X_pending=pending, **options)
+                return _from_fresh_grids(ON_A_GRID[criterion], feasible, q, pending, seed, given)
+            given |= {"integrator": integrator, "measure": measure, "q": q, "seed": seed}
+            acqf = make_criterion(snapshot, domain, criterion, X_pending=pending, **given)
             pending = None
 
-        if repeat and (isinstance(criterion, MICE) or not isinstance(criterion, Criterion)):
+        if repeat and (isinstance(acqf, MICE) or not isinstance(acqf, Criterion)):
             raise ValueError("repeat needs one of gp_acq's criteria, other than MICE and MI.")
-        with extra_pending(criterion) as add:
+        with extra_pending(acqf) as add:
             if pending is not None and len(pending):
                 add(snapshot.taken(domain.dim, pending, made=False).to(snapshot.dtype))
-            if isinstance(criterion, MICE):
-                place: Callable[[int], Tensor] = partial(_from_grid, criterion, feasible)
+            place: Callable[[int], Tensor]
+            if isinstance(acqf, MICE):
+                place = partial(_from_grid, acqf, feasible)
             elif domain.points is not None:
-                place = partial(_from_rows, criterion, domain.points, feasible)
+                place = partial(_from_rows, acqf, domain.points, feasible)
             else:
-                limits = num_restarts, raw_samples, max_steps
-                place = _searcher(criterion, feasible, q, sequential, *limits, seed)
+                place = _searcher(acqf, feasible, q, sequential, effort, seed)
             if repeat:
-                place = partial(_or_again, cast(Criterion, criterion), feasible, place)
+                place = partial(_or_again, cast(Criterion, acqf), feasible, place)
             return _in_rounds(place, feasible, q, add)
 
 
@@ -162,33 +135,27 @@ def _searcher(
     feasible: Feasible,
     q: int,
     sequential: bool | None,
-    num_restarts: int,
-    raw_samples: int | None,
-    max_steps: int | None,
+    effort: Effort,
     seed: int,
 ) -> Callable[[int], Tensor]:
     """A continuous search for some of the points that are left of `q`."""
     domain = feasible.domain
     if sequential is None:
-        updates = isinstance(acqf, Criterion) and acqf.greedy(domain.bounds)
-        sequential = q == 1 or not updates
+        has_updates = isinstance(acqf, Criterion) and acqf.greedy(domain.bounds) is not None
+        sequential = q == 1 or not has_updates
         if not sequential:
-            num_restarts, max_steps = 1, max_steps or _JOINT_STEPS
-            raw_samples = raw_samples or max(512, min(32 * q, 2048))
-    # With few inputs there is about one local maximum for each run.
-    enough = min(max(256, 2 * len(feasible.taken)), 2048 if domain.dim <= 4 else 512)
+            raw_samples = effort.raw_samples or max(512, min(32 * q, 2048))
+            screens = effort.raw_samples is None and len(feasible.taken) >= _SCREENS_FROM
+            steps = _SCREENED_STEPS if screens else _JOINT_STEPS
+            effort = Effort(1, raw_samples, effort.max_steps or steps, screens)
+    if effort.raw_samples is None:
+        # With few inputs there is about one local maximum for each run.
+        most = 2048 if domain.dim <= 4 else 512
+        effort = effort._replace(raw_samples=min(max(256, 2 * len(feasible.taken)), most))
 
     def search(left: int) -> Tensor:
         # The starts get other seeds than the integration points, which would overrate them.
-        return maximize(
-            acqf,
-            feasible,
-            1 if sequential else left,
-            num_restarts=num_restarts,
-            raw_samples=raw_samples or enough,
-            max_steps=max_steps,
-            seed=seed + 1 + q - left,
-        )
+        return maximize(acqf, feasible, 1 if sequential else left, effort, seed + 1 + q - left)
 
     return search
 

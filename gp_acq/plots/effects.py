@@ -89,9 +89,9 @@ def contour(
     domain, j = emulator.domain, emulator.output_index(output)
     view = View(domain, dims, at, emulator.inputs)
     mesh = view.mesh(resolution or 200)
-    valid = mesh if domain.points is not None else domain.snap(mesh)
+    valid = domain.on_levels(mesh)
     found = emulator.predict(valid)[0], *emulator.interval(valid, noise=False)
-    outside = array(domain.contains(valid)) == 0 if domain.points is None else False
+    outside = False if domain.uses_up else array(domain.contains(valid)) == 0
     median, lower, upper = (
         np.ma.masked_where(outside, array(v).reshape(*mesh.shape[:-1], -1)[..., j]) for v in found
     )

@@ -69,7 +69,7 @@ def criterion(
     if pool and at is not None:
         raise ValueError("A Pool is scored at its own points. Drop `at`, or give its bounds.")
     points = view.mesh(resolution) if domain.points is None else domain.points
-    valid = points if pool else domain.snap(points)  # Each cell shows the nearest valid point.
+    valid = domain.on_levels(points)  # Each cell shows the nearest valid point.
     values = _values(acqf, valid.to(snapshot.like.device, snapshot.dtype), domain.contains(valid))
     if log and np.nanmin(values) < 0:
         raise ValueError("Some values are negative, so a logarithmic scale cannot show them.")

@@ -64,7 +64,7 @@ class View:
             raise ValueError(f"names needs one name for each of {domain.dim} inputs, not {names}.")
         bounds = domain.bounds
         centre = domain.from_unit(torch.full_like(bounds[0], 0.5))
-        centre = centre if domain.points is not None else domain.snap(centre)
+        centre = domain.on_levels(centre)
         if isinstance(at, dict) and domain.names:  # Inputs that it leaves out are at the centre.
             for name in at:
                 check_choice(name, "Each key of `at`", domain.names)

@@ -1,6 +1,8 @@
 """How a simulator is called and read, and what the first run says of a mistake."""
 
 import sys
+import warnings
+from collections import namedtuple
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,6 +15,7 @@ from tests.campaign.simulators import BOUNDS, wave
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
+Forces = namedtuple("Forces", ["lift", "y"])
 NAMED = Space({"span": (0.0, 1.0), "ribs": range(2, 6)})
 
 
@@ -103,11 +106,27 @@ def no_return(X):
         (lambda **named: wave(**named), {"domain": NAMED}, "names of the inputs"),
     ],
 )
-def test_the_first_run_names_a_mistake(simulator, options, fix, q, threads):
+def test_a_mistake_is_named_and_condemns_no_point(simulator, options, fix, q, threads):
     campaign = Campaign(options.get("domain", BOUNDS), seed=0)
     with ThreadPoolExecutor(2) as pool, pytest.raises((TypeError, ValueError), match=fix):
+        warnings.filterwarnings("ignore", "The first run failed")
         run(simulator, campaign=campaign, q=q, executor=pool if threads else None, **options)
     assert {run["status"] for run in campaign.runs} == {"pending"}
+
+
+def test_the_first_such_failure_is_pointed_out_at_once_and_the_campaign_goes_on():
+    lines = iter([[], [], ["1.5"], [], ["2.5"]])
+    with pytest.warns(UserWarning, match='(?s)first run failed: IndexError.*call="array"'):
+        campaign = run(lambda x: float(next(lines)[-1]), 2, call="point")
+    assert (len(campaign.X), len(campaign.failed), len(campaign.pending)) == (2, 3, 0)
+
+
+def test_a_mistake_spends_no_budget():
+    campaign = PrecisionCampaign(BOUNDS, budget=6, unit_noise=1, init_time=2, seed=0)
+    with pytest.warns(UserWarning), pytest.raises(ValueError, match="stay pending"):
+        campaign.run(lambda X, times: X[5], progress=False)
+    campaign.run(lambda X, times: wave(X), progress=False)
+    assert campaign.times.tolist() == [2, 2, 2]
 
 
 def test_a_batch_simulator_pays_for_no_probe():
@@ -121,9 +140,10 @@ def test_a_flat_row_of_d_outputs_is_still_read():
     assert torch.equal(campaign.Y, campaign.X.flip(1))
 
 
-def test_a_number_from_a_function_of_x_is_doubted():
+def test_one_number_for_a_batch_is_doubted_unless_the_call_is_confirmed():
     with pytest.warns(UserWarning, match='call="point"'):
-        run(lambda x: 10 * len(x) + (x**2).sum())
+        run(lambda X: 10 * len(X) + (X**2).sum())
+    run(lambda x: x.sum(), call="tensor")
 
 
 def test_none_at_some_points_is_a_failed_run():
@@ -133,7 +153,8 @@ def test_none_at_some_points_is_a_failed_run():
         if value := values.pop():
             return value
 
-    assert run(simulator, 2).runs[0]["error"] == "The simulator returned None."
+    with pytest.warns(UserWarning, match="returned None"):
+        assert run(simulator, 2, call="tensor").runs[0]["error"] == "The simulator returned None."
 
 
 def columns(X):
@@ -167,6 +188,7 @@ def test_a_square_tuple_is_otherwise_rows_with_a_warning():
         ("tensor", "sys", lambda module, named: named),
         ("tensor", "sys", lambda module, named: {"Y": named, "Yvar": 0.1}),
         ("point", "sys", lambda module, named: named),
+        ("point", "types", lambda module, named: Forces(**named)),
         ("array", "pandas", lambda module, named: module.DataFrame(named)),
         ("array", "polars", lambda module, named: module.DataFrame(named)),
         ("point", "pandas", lambda module, named: module.Series(named)),
@@ -175,11 +197,12 @@ def test_a_square_tuple_is_otherwise_rows_with_a_warning():
 def test_named_outputs(call, module, wrap):
     module = sys.modules.get(module) or pytest.importorskip(module)
     campaign = Campaign(BOUNDS, seed=0)
-    simulator = lambda X: wrap(module, {"lift": X[..., 0], "Y": X[..., 1]})  # noqa: E731
+    simulator = lambda X: wrap(module, {"lift": X[..., 0], "y": X[..., 1]})  # noqa: E731
     run(simulator, campaign=campaign, q=2, call=call)
-    assert campaign.emulator.outputs == ("lift", "Y") and torch.equal(campaign.Y, campaign.X)
+    assert campaign.emulator.outputs == ("lift", "y") and torch.equal(campaign.Y, campaign.X)
 
 
-def test_a_mistyped_keyword_of_tell_is_warned_of():
+@pytest.mark.parametrize("keys", [("Y", "yvar"), ("Y", "Yvr"), ("y", "y_var")])
+def test_a_mistyped_keyword_of_tell_is_warned_of(keys):
     with pytest.warns(UserWarning, match="names of outputs.*Yvar"):
-        run(lambda X: {"Y": wave(X), "yvar": 0.1})
+        run(lambda X: dict.fromkeys(keys, 0.1))

@@ -78,6 +78,33 @@ def test_an_interrupted_run_is_taken_up_again(campaign, tmp_path):
     assert torch.equal(seen[2], seen[3]) and len(seen) == 5
 
 
+@pytest.mark.parametrize("killed", [lambda: 1 / 0, lambda: None, lambda: {"lift": torch.nan}])
+def test_runs_whose_programs_die_of_the_same_interrupt_stay_pending(campaign, killed):
+    class Interrupted(ThreadPoolExecutor):
+        """Ctrl-C comes with the fourth run, and the others end before that is noticed."""
+
+        count = 0
+
+        def submit(self, task):
+            self.count += 1
+            if self.count < 4:
+                return super().submit(task)
+            begun.wait(30)
+            self.shutdown()
+            raise KeyboardInterrupt
+
+    begun = threading.Barrier(4)
+    lucky = campaign.ask(4)[0]
+
+    def simulator(X):
+        begun.wait(30)
+        return {"lift": 1.0} if torch.equal(X[0], lucky) else killed()
+
+    with pytest.raises(KeyboardInterrupt):
+        campaign.run(simulator, 4, q=4, executor=Interrupted(3), progress=False)
+    assert (len(campaign.X), len(campaign.failed), len(campaign.pending)) == (1, 0, 3)
+
+
 def test_a_slow_run_holds_up_no_other_and_is_avoided(campaign):
     calls, last_started = itertools.count(1), threading.Event()
 

@@ -122,12 +122,10 @@ def test_conflicting_settings_are_refused(change, path):
     assert path.read_bytes() == before
 
 
-def test_load_changes_settings_on_purpose_but_not_the_domain(path):
+def test_load_changes_settings_on_purpose(path):
     Campaign(BOUNDS, path=path).ask(2)
     Campaign.load(path, criterion="alm").ask()
     assert len(Campaign(BOUNDS, criterion="alm", path=path).pending) == 3
-    with pytest.raises(ValueError, match="conflict"):
-        Campaign.load(path, domain=2 * BOUNDS)
     with pytest.raises(ValueError, match="holds a Campaign"):
         PrecisionCampaign.load(path)
 

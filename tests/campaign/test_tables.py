@@ -90,7 +90,8 @@ def test_it_does_not_guess_which_columns_are_results():
     rows = filled(campaign := Campaign(SPACE, seed=0))
     with pytest.raises(ValueError, match=r"Say which of the columns \['yield', 'purity'\]"):
         campaign.tell(rows)
-    campaign.tell(pd.DataFrame(rows).drop(columns="purity"))
+    with pytest.warns(UserWarning, match="'yield' is taken for the results"):
+        campaign.tell(pd.DataFrame(rows).drop(columns="purity"))
     assert campaign.Y[:, 0].tolist() == [row["yield"] for row in rows]
 
 

@@ -69,7 +69,8 @@ def test_telling_twice_adds_nothing_but_a_replicate_counts(campaign):
     campaign.tell(X[:2], [1.0, 2.0])
     with pytest.warns(UserWarning, match="2 of these results were told before"):
         campaign.tell(X, [1.0, 2.0, 3.0])
-    campaign.tell(X[0], 1.5)
+    with pytest.warns(UserWarning, match="Both are kept, as replicates"):
+        campaign.tell(X[0], 1.5)
     assert campaign.Y.flatten().tolist() == [1.0, 2.0, 3.0, 1.5]
 
 

@@ -14,7 +14,7 @@ from functools import partial
 import pytest
 
 from gp_acq import Campaign
-from gp_acq.campaign import timeouts
+from gp_acq.campaign.running import timeouts
 from tests.campaign.simulators import BOUNDS, forks, wave
 
 EXECUTORS = [

@@ -1,5 +1,6 @@
 import json
 import re
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
@@ -191,3 +192,11 @@ def test_the_summary_gives_the_total_indices():
     assert printed
     for name, percent in printed.items():
         assert abs(int(percent) - 100 * total[int(name[1])]) < 0.7
+
+
+def test_many_threads_may_save_to_one_file(tmp_path):
+    emulator = Emulator.fit([0.0, 0.5, 1.0], [1.0, 3.0, 2.0], [[0], [1]], structure=None)
+    emulator.save(path := tmp_path / "e.json")
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(emulator.save, [path] * 64))
+    assert list(tmp_path.iterdir()) == [path] and Emulator.load(path).error == emulator.error

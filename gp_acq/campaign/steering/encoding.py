@@ -1,4 +1,4 @@
-"""A campaign's settings as JSON, and back. Code is never stored: only a mark that it is needed."""
+"""A setting as JSON, and back. Code is never stored: only a mark that it is needed."""
 
 import math
 from dataclasses import asdict
@@ -12,6 +12,7 @@ from gp_acq import information
 from gp_acq.domains import Domain
 
 _INFORMATION = {name: getattr(information, name) for name in information.__all__}
+_INCIDENTAL = ("dtype", "columns")  # A domain is the same whatever these are.
 
 
 def encode(value: Any) -> Any:
@@ -34,7 +35,7 @@ def encode(value: Any) -> Any:
     return {"external": "function" if callable(value) else type(value).__name__}
 
 
-def is_external(stored: Any) -> bool:
+def is_external(stored: object) -> bool:
     """Whether a stored setting only marks something that must be passed again."""
     if isinstance(stored, list):
         return any(map(is_external, stored))
@@ -46,24 +47,24 @@ def decode(stored: Any) -> Any:
     if not isinstance(stored, dict):
         return stored
     if stored["type"] in _INFORMATION:
-        return _INFORMATION[stored["type"]](**{k: v for k, v in stored.items() if k != "type"})
+        parameters = {name: value for name, value in stored.items() if name != "type"}
+        return _INFORMATION[stored["type"]](**parameters)
     return Domain.restored(stored)
 
 
-def conflicts(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
-    """Describe each encoded setting that differs between the file and the caller."""
-    return [
-        f"{name} is {stored.get(name)!r:.200} in the file, but {given.get(name)!r:.200} here"
-        for name in stored | given
-        if not _same(stored.get(name), given.get(name))
-    ]
+def is_same(a: object, b: object) -> bool:
+    """Whether two encoded settings are."""
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(is_same, a, b))
+    if not (isinstance(a, dict) and isinstance(b, dict)):
+        return a == b
+    names = (a.keys() | b.keys()) - {*_INCIDENTAL, "weights"}
+    alike = all(a.get(name) == b.get(name) for name in names)
+    return alike and _same_weights(a.get("weights"), b.get("weights"))
 
 
-def _same(stored: Any, given: Any) -> bool:
-    if not (isinstance(stored, dict) and isinstance(given, dict)):
-        return stored == given
-    # A Pool scales its weights to sum to 1 each time that it is made, which moves their last bits.
-    a, b = stored.get("weights"), given.get("weights")
-    if isinstance(a, list) and isinstance(b, list) and len(a) == len(b):
-        given = given | {"weights": a if np.allclose(a, b, rtol=1e-5, atol=0) else b}
-    return stored | {"dtype": None} == given | {"dtype": None}
+def _same_weights(a: list[float] | None, b: list[float] | None) -> bool:
+    """Each time that a Pool is made it scales its weights, which moves their last bits."""
+    if a is None or b is None:
+        return a is b
+    return len(a) == len(b) and np.allclose(a, b, rtol=1e-5, atol=0)

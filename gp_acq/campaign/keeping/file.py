@@ -4,10 +4,9 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any
 
-from gp_acq._files import check_writable, parse, parsing, replace_file
-from gp_acq.campaign.lock import ProcessLock, acquire
+from gp_acq._files import Record, check_writable, parse, parsing, replace_file
+from gp_acq.campaign.keeping.lock import ProcessLock, acquire
 
 VERSION = 3
 _SECTIONS = {"settings": dict, "names": dict, "runs": list, "history": list, "fit": dict}
@@ -25,7 +24,7 @@ class CampaignFile:
         self._lock: ProcessLock | None = None
         self._known: tuple[bytes, ...] = ()
 
-    def read(self) -> dict[str, Any]:
+    def read(self) -> Record:
         """The file's settings, names, runs, history and fit, in the present format."""
         content = self.path.read_bytes()
         version, document = parse(self.path, content, "campaign", VERSION)
@@ -81,15 +80,13 @@ class CampaignFile:
             f' "history": {_lines(history)},\n "fit": {fit}\n}}\n'
         ).encode()
         self._known += (content,)  # If interrupted now, either content is this writer's own.
-        replace_file(self.path, content)
+        replace_file(self.path, content, locked=True)
         self._known = (content,)
 
 
-def _migrated(document: dict[str, Any]) -> dict[str, Any]:
+def _migrated(document: Record) -> Record:
     """Version 1 had no names or fit. Its campaigns took anything for `log`, as true or false."""
     settings = dict(document["settings"])
-    if settings["kind"] == "Campaign":
-        settings = {"structure": "auto", "partial": False, "components": "auto"} | settings
     if "log" in settings:
         settings["log"] = bool(settings["log"])
     return {"names": {}, "fit": {}} | document | {"settings": settings}

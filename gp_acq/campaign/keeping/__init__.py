@@ -1,0 +1,1 @@
+"""Keeping the runs: what each row that is told means, and their file, lock and migrations."""

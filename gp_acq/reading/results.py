@@ -1,0 +1,182 @@
+"""What came of some runs: their outputs, and any noise, gradients and times."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gp_acq._checks import as_array, warn_user
+from gp_acq.reading.containers import Expected, as_table, is_series, listed
+from gp_acq.reading.names import match_columns, numbered, places_by_word
+from gp_acq.reading.table import Table
+
+
+@dataclass(frozen=True)
+class Results:
+    """Those of k runs, in float64 and in the known order of the outputs. NaN marks a blank.
+
+    Attributes:
+        Y: The `k x m` outputs.
+        names: Theirs, if they have any.
+        Yvar: Their noise variances: one for all, `1 x m`, `k x 1` or `k x m`.
+        dY: Their `k x m x d` gradients.
+        times: The `k` times that the runs took.
+    """
+
+    Y: np.ndarray
+    names: tuple[str, ...] | None = None
+    Yvar: np.ndarray | None = None
+    dY: np.ndarray | None = None
+    times: np.ndarray | None = None
+
+    def of_rows(self, rows: Sequence[int]) -> Self:
+        """Those of some of the runs."""
+
+        def kept(part: np.ndarray | None) -> np.ndarray | None:
+            by_run = part is not None and part.shape[:1] == self.Y.shape[:1]
+            return part[list(rows)] if part is not None and by_run else part
+
+        Y = self.Y[list(rows)]
+        return replace(self, Y=Y, Yvar=kept(self.Yvar), dY=kept(self.dY), times=kept(self.times))
+
+
+class Context(NamedTuple):
+    """What is known of some runs before their results are read.
+
+    Attributes:
+        k: Their number.
+        inputs: A name for each input.
+        outputs: The outputs' names, if earlier results had any.
+        m: The number of outputs, if there were earlier results.
+        table: The table that the points came in, whose rows may have labels.
+    """
+
+    k: int
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...] | None = None
+    m: int | None = None
+    table: Table | None = None
+
+
+def read_results(
+    context: Context,
+    Y: Any,
+    Yvar: Any = None,
+    dY: Any = None,
+    times: Any = None,
+    noise: str = "Yvar",
+) -> Results:
+    """From tables or numbers. `noise` is what the caller calls `Yvar`."""
+    values, names, order = _outputs(Y, context)
+    context = context._replace(outputs=names, m=values.shape[1])
+    return Results(
+        values,
+        names,
+        Yvar=None if Yvar is None else _variances(Yvar, noise, context, order),
+        dY=None if dY is None else _gradients(dY, context)[:, order],
+        times=None if times is None else _times(times, context),
+    )
+
+
+def returned_table(value: Any, k: int) -> Table | None:
+    """What a simulator returned for `k` runs, if that has names. Its cells are plain floats.
+
+    A Series that is a column has none: its name is that of whichever input it was computed from.
+    """
+    table = as_table(value, "The result", Expected(column_fits=k > 1))
+    is_column = is_series(value) and (k > 1 or value.name in getattr(table, "names", ()))
+    if table is None or not table.names or is_column:
+        return None
+    return Table(table.what, table.names, tuple(table.numbers().T.tolist()), table.leeway)
+
+
+def _outputs(given: Any, context: Context) -> tuple[np.ndarray, tuple[str, ...] | None, np.ndarray]:
+    """The `k x m` values, their names, and where each output stood among the others in `given`."""
+    k, names = context.k, context.outputs
+    found = _table_or_array(given, "Y", names or (), context)
+    order = None
+    if isinstance(found, Table):
+        places, names = match_columns(found, names, numbered("y", context.m or 0))
+        found, order = found.only(places).numbers(), np.argsort(np.argsort(places))
+    elif k == 0 and found.size == 0:
+        found = found.reshape(0, context.m or 1)
+    elif found.ndim < 2 and (k == 1 or found.size == k):
+        found = found.reshape(k, -1)
+    if found.ndim != 2 or len(found) != k or found.shape[1] == 0:
+        raise ValueError(
+            f"Y must have shape ({k},) or ({k}, m), one row for each point, but has shape "
+            f"{found.shape}."
+        )
+    if names and found.shape[1] != len(names):
+        raise ValueError(f"The outputs are {names}, but Y has {found.shape[1]}.")
+    return found, names, np.arange(found.shape[1]) if order is None else order
+
+
+def _variances(given: Any, what: str, context: Context, order: np.ndarray) -> np.ndarray:
+    """Columns that are named after no output are in the order in which Y came."""
+    k, m, outputs = context.k, len(order), context.outputs or numbered("y", len(order))
+    found = _table_or_array(given, what, outputs, context)
+    if isinstance(found, Table):
+        if (places := places_by_word(found, outputs)) is not None:
+            found, order = found.only(places), np.arange(m)
+        elif len(found.names) > 1:
+            _warn_of_order(found, "output", [outputs[j] for j in np.argsort(order)])
+        found = found.numbers()
+    if (found < 0).any():
+        raise ValueError(f"{what} is a variance, and must not be negative.")
+    if found.size == 1:
+        return found.reshape(())
+    if _has_shape(found, (k, m)) or found.shape == (1, m):
+        return found.reshape(-1, m)[:, order]
+    if found.shape in ((k,), (k, 1)):
+        return found.reshape(k, 1)
+    raise ValueError(
+        f"{what} must be one number, or have shape ({k},), ({k}, {m}) or (1, {m}), but has shape "
+        f"{found.shape}."
+    )
+
+
+def _gradients(given: Any, context: Context) -> np.ndarray:
+    """A table has one output's, in a column for each input."""
+    shape = (context.k, context.m or 1, len(context.inputs))
+    found = _table_or_array(given, "dY", context.inputs, context)
+    if isinstance(found, Table):
+        if (places := places_by_word(found, context.inputs)) is not None:
+            found = found.only(places)
+        elif len(found.names) > 1:
+            _warn_of_order(found, "input", context.inputs)
+        found = found.numbers()
+    if not _has_shape(found, shape):
+        raise ValueError(f"dY must have shape {shape}, but has shape {found.shape}.")
+    return found.reshape(shape)
+
+
+def _times(given: Any, context: Context) -> np.ndarray:
+    found = _table_or_array(given, "times", (), context)
+    times = (found.numbers() if isinstance(found, Table) else found).flatten()
+    if len(times) not in (1, context.k):
+        raise ValueError(
+            f"times must be {context.k} numbers, or one for all, not {times.tolist()}."
+        )
+    return np.broadcast_to(times, context.k)
+
+
+def _table_or_array(
+    given: Any, what: str, names: Sequence[str], context: Context
+) -> Table | np.ndarray:
+    given, row_labels = listed(given), context.table.row_labels if context.table else None
+    table = as_table(given, what, Expected(names, row_labels, column_fits=context.k > 1))
+    return as_array(given, what) if table is None else table.paired_with(context.table)
+
+
+def _has_shape(values: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """But for axes of length 1, which may be left out."""
+    return values.squeeze().shape == tuple(size for size in shape if size != 1)
+
+
+def _warn_of_order(table: Table, kind: str, wanted: Sequence[str]) -> None:
+    warn_user(
+        f"The columns {list(table.names)} of {table.what} are taken in order for {list(wanted)}. "
+        f"To have them matched, put each {kind}'s name in its column's, as in '{wanted[0]}_...'."
+    )
