@@ -168,8 +168,8 @@ def _domain_difference(stored: Stored, ours: Domain) -> str:
     theirs, kind = stored.domain, stored.settings["domain"]["type"]
     if kind != type(ours).__name__:
         return f"domain is a {kind} in the file, but a {type(ours).__name__} here"
-    if (theirs.names, theirs.dim) != (ours.names, ours.dim):
-        old, new = (each.names or each.dim for each in (theirs, ours))
+    old, new = (each.names or each.columns or each.dim for each in (theirs, ours))
+    if old != new:
         return f"domain is of the inputs {old} in the file, but of {new} here"
     names = stored.contents.names.of_inputs(ours)
     inputs = zip(names, theirs.described(), ours.described(), strict=True)

@@ -268,8 +268,11 @@ class Domain(ABC):
             )
         return self._reordered(list(order))
 
-    def labelled_as(self, domain: "Domain") -> "Domain":
-        """As a measure on a `domain` with the same inputs, whose labels set the indices."""
+    def labelled_as(self, domain: "Domain", named: bool) -> "Domain":
+        """As a measure on a `domain` with the same inputs, whose labels set the indices.
+
+        If that is not `named`, its numbers may be a `Space`'s indices.
+        """
         return self
 
     def stored(self) -> Record:

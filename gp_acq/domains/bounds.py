@@ -1,14 +1,23 @@
 """The bounds of a box, as users write them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 
 from gp_acq._checks import as_tensor, warn_user
+from gp_acq.reading.points import read_unbound
 
 
-def as_bounds(bounds: Any) -> Tensor:
-    """Check and copy `2 x d` bounds."""
+def read_bounds(given: Any) -> tuple[Tensor, tuple[str, ...] | None]:
+    """A checked copy of `2 x d` bounds, and the names of their columns if they have any."""
+    if isinstance(given, Mapping) or hasattr(given, "_fields"):  # Those would name the two rows.
+        return _checked(given), None
+    numbers, names = read_unbound(given, "bounds")
+    return _checked(numbers), names
+
+
+def _checked(bounds: Any) -> Tensor:
     listed = isinstance(bounds, list | tuple)
     pairs = listed and all(isinstance(row, tuple) for row in bounds)
     bounds = as_tensor(bounds, "bounds").detach().clone()

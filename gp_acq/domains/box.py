@@ -9,9 +9,8 @@ from torch import Tensor
 from gp_acq._checks import as_count
 from gp_acq._random import generator, sobol
 from gp_acq.domains.base import Domain, Marginals
-from gp_acq.domains.bounds import as_bounds
+from gp_acq.domains.bounds import read_bounds
 from gp_acq.domains.space import Space
-from gp_acq.reading.points import read_unbound
 
 
 class Box(Domain):
@@ -28,15 +27,20 @@ class Box(Domain):
     stored_fields = ("bounds",)
 
     def __init__(self, bounds: Any) -> None:
-        if not isinstance(bounds, tuple | Mapping):  # Their names would be those of the two rows.
-            bounds, self.columns = read_unbound(bounds, "bounds")
-        self.bounds = as_bounds(bounds)
+        self.bounds, self.columns = read_bounds(bounds)
 
     @property
     def marginals(self) -> Marginals | None:
         """Uniform, unless a subclass has changed the measure."""
         uniform = self.fills_box and type(self).sample is Box.sample
         return Marginals(False, (self.bounds[1] - self.bounds[0]) / 2) if uniform else None
+
+    def labelled_as(self, domain: Domain, named: bool) -> Domain:
+        """A table's numbers are labels, so its box is read as the `Space` of its ranges."""
+        if not (self.columns and domain.categories and self._is_storable()):
+            return self
+        ranges = dict(zip(self.columns, map(tuple, self.bounds.T.tolist()), strict=True))
+        return Space(ranges, device=self.bounds.device).labelled_as(domain, named)
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """Draw `n x d` scrambled Sobol points."""

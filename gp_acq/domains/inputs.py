@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 from torch import Tensor
 
+from gp_acq._checks import warn_user
 from gp_acq._files import Record
 from gp_acq.reading.cells import as_float, bad_cell, is_blank, matching
 
@@ -299,10 +300,13 @@ def on_labels(given: Input, labels: Sequence[object], name: str) -> Input:
     raise ValueError(f"In the measure, {name!r} is {given}, but must be some of {category}.")
 
 
-def on_numbers(given: Input) -> Input:
+def on_numbers(given: Input, name: str) -> Input:
     """A measure's input, for one that is no category. Labels that are numbers are those numbers."""
     values: Sequence[Any] = given.listed() or ()
-    if labels_of(given) is None or not all(map(_is_number, values)):
+    if labels_of(given) is None:
+        return given
+    if not all(map(_is_number, values)):
+        warn_user(f"{name!r} is a number in the domain, so the measure's {given} stand for 0, 1, …")
         return given
     return Subset(Uniform(min(values), max(values)), values)
 

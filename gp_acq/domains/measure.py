@@ -18,10 +18,11 @@ def as_measure(given: Any, domain: Domain, known: tuple[str, ...] | None = None)
         return domain
     if measure.dim != domain.dim:
         raise ValueError(f"measure has {measure.dim} inputs, but domain has {domain.dim}.")
-    order = input_order(measure, domain.names or known or domain.columns, "measure")
+    names = domain.names or known or domain.columns
+    order = input_order(measure, names, "measure")
     if order != sorted(order):
         measure = measure.reordered(order)
-    return measure.labelled_as(domain)
+    return measure.labelled_as(domain, named=names is not None)
 
 
 def input_order(other: Domain, names: tuple[str, ...] | None, what: str) -> list[int]:

@@ -10,6 +10,7 @@ from gp_acq._checks import as_count, as_tensor
 from gp_acq._random import sobol
 from gp_acq.domains.base import Domain, Marginals
 from gp_acq.reading.points import read_unbound
+from gp_acq.reading.table import Table
 
 
 class Normal(Domain):
@@ -30,8 +31,8 @@ class Normal(Domain):
     def __init__(self, mean: Any, std: Any) -> None:
         mean, self.columns = _one_row(mean, "mean")
         std, names = _one_row(std, "std")
-        if self.columns and names and set(names) == set(self.columns):
-            std = std[[names.index(name) for name in self.columns]]
+        if self.columns and names and (header := Table("std", names, ())).has(self.columns[0]):
+            std = std[header.places(self.columns)]
         mean = torch.atleast_1d(as_tensor(mean, "mean").detach())
         std = torch.atleast_1d(as_tensor(std, "std", like=mean).detach())
         if mean.ndim != 1 or std.shape not in (mean.shape, (1,)):

@@ -59,7 +59,7 @@ class Pool(Finite):
         rows, counts = self._draw(n, seed).unique(return_counts=True)
         return self.points[rows], counts.to(self.points) / n
 
-    def labelled_as(self, domain: Domain) -> Domain:
+    def labelled_as(self, domain: Domain, named: bool) -> Domain:
         """A table's numbers are labels, in each column where all of them are."""
         points = self.points.clone()
         for j, labels in domain.categories.items() if self.columns else ():

@@ -10,7 +10,7 @@ from gp_acq._checks import as_count, as_weights
 from gp_acq._files import Record
 from gp_acq._random import resolve_seed, sobol
 from gp_acq.domains.base import Domain
-from gp_acq.domains.bounds import as_bounds
+from gp_acq.domains.bounds import read_bounds
 
 _MAX_DRAWS = 2**22
 
@@ -32,7 +32,7 @@ class Region(Domain):
     def __init__(self, bounds: Any, inside: Callable[[Tensor], Any]) -> None:
         if not callable(inside):
             raise TypeError(f"inside must be a function of n x d points, not {inside!r}.")
-        self.bounds = as_bounds(bounds)
+        self.bounds, self.columns = read_bounds(bounds)
         self.inside = inside
         self.sample(1, seed=0)  # Refuses an empty region now.
 

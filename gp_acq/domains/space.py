@@ -188,13 +188,13 @@ class Space(Domain):
     def described(self) -> list[str]:
         return list(map(repr, self.inputs))
 
-    def labelled_as(self, domain: Domain) -> Domain:
+    def labelled_as(self, domain: Domain, named: bool) -> Domain:
         inputs = list(self.inputs)
         for j, own in enumerate(self.inputs):
             if j in domain.categories:
                 inputs[j] = on_labels(own, domain.categories[j], self._titles[j])
-            elif domain.names or domain.columns:  # Bare numbers may be this space's own indices.
-                inputs[j] = on_numbers(own)
+            elif named:
+                inputs[j] = on_numbers(own, self._titles[j])
         if inputs == self.inputs:
             return self
         if not self._is_storable():

@@ -12,7 +12,7 @@ from narwhals.exceptions import DuplicateError
 from torch import Tensor
 
 from gp_acq._checks import warn_user
-from gp_acq.reading.cells import plain
+from gp_acq.reading.cells import is_blank, plain
 from gp_acq.reading.table import Column, Labels, Leeway, Table, is_reordering, warn_of_order
 
 
@@ -64,6 +64,8 @@ def as_table(given: Any, what: str, expected: Expected) -> Table | None:
         return _of_structured_array(given, what)
     if isinstance(given, Mapping):
         return _of_dict(given, what, expected)
+    if hasattr(given, "collect_schema") and not is_into_dataframe(given):
+        raise ValueError(f"{what} is a lazy frame. Pass its collect().")
     if is_into_dataframe(given):
         return _of_frame(given, what, expected)
     if is_series(given):
@@ -105,10 +107,12 @@ def _of_series(given: Any, what: str, expected: Expected) -> Table:
 
 def _is_row(line: _Line, expected: Expected) -> bool:
     """Names decide whether a Series is a row or a column, and failing that its length does."""
+    if _has_wanted_text(line.labels, expected) and len(line.cells) > 1:
+        return True
     if not line.labels or expected.has_name_among([line.name]):
         return False
     if len(line.cells) > 1:
-        return not expected.column_fits or _has_wanted_text(line.labels, expected)
+        return not expected.column_fits
     if expected.has_name_among(line.labels):
         return True
     unnamed = not isinstance(line.name, str)
@@ -169,8 +173,9 @@ def _are_rows(outer: Labels, inner: Labels, expected: Expected) -> bool | None:
     """Whether lines that are named `outer` and labelled `inner` are rows, if anything shows it."""
     if expected.has_name_among(outer) != expected.has_name_among(inner):
         return expected.has_name_among(inner)
-    if expected.has_rows(outer) != expected.has_rows(inner):
-        return expected.has_rows(outer)
+    outer_are_rows, inner_are_rows = expected.has_rows(outer), expected.has_rows(inner)
+    if outer_are_rows != inner_are_rows and not (_is_count(inner) and len(inner) == len(outer)):
+        return outer_are_rows
     return None
 
 
@@ -178,6 +183,13 @@ def _of_rows(rows: Sequence[_Line], what: str, leeway: Leeway) -> Table:
     """A cell that a row lacks is blank. `csv.DictReader` puts surplus cells under `None`."""
     if any(len(set(row.labels)) < len(row.labels) for row in rows):
         raise ValueError(f"{what} has two columns of one name: {list(rows[0].labels)}.")
+    for number, row in enumerate(rows):
+        surplus = row.cells[row.labels.index(None)] if None in row.labels else None
+        if isinstance(surplus, list) and not all(map(is_blank, surplus)):
+            raise ValueError(
+                f"In {what}, row {number} (counting from 0) has more cells than the header: "
+                f"{surplus}. If a comma marks decimals, use a reader that can be told so."
+            )
     records = [dict(zip(row.labels, row.cells, strict=True)) for row in rows]
     labels = list(dict.fromkeys(key for record in records for key in record if key is not None))
     columns = [[record.get(label) for record in records] for label in labels]
@@ -186,17 +198,14 @@ def _of_rows(rows: Sequence[_Line], what: str, leeway: Leeway) -> Table:
 
 def _of_labelled_columns(columns: Sequence[_Line], what: str, keyed: bool) -> Table:
     """Dicts are joined by their keys, and Series by position."""
-    first, names = columns[0], [column.name for column in columns]
+    names = [column.name for column in columns]
     if keyed:
         by_label = _of_rows(columns, what, Leeway.NONE)  # Its rows are these columns.
         labels = tuple(dict.fromkeys(label for column in columns for label in column.labels))
         cells = [list(row) for row in zip(*by_label.columns, strict=True)]
         return replace(_table(names, cells, what, Leeway.NONE, labels), keyed=True)
-    for column in columns:
-        if is_reordering(first.labels, column.labels):
-            warn_of_order(str(first.name), str(column.name))
     cells = [column.cells for column in columns]
-    return _table(names, cells, what, Leeway.NONE, first.labels or None)
+    return _table(names, cells, what, Leeway.NONE, _common_index(columns))
 
 
 def _of_columns(given: Mapping[Any, Any], what: str, leeway: Leeway) -> Table:
@@ -208,7 +217,18 @@ def _of_columns(given: Mapping[Any, Any], what: str, leeway: Leeway) -> Table:
     columns = {name: _cells(value) for name, value in given.items() if _is_column(value)}
     n = max(map(len, columns.values()), default=1)
     cells = [columns.get(name, [value] * n) for name, value in given.items()]
-    return _table(list(given), cells, what, leeway)
+    indexed = [
+        _line(value)._replace(name=key) for key, value in given.items() if _is_indexed(value)
+    ]
+    return _table(list(given), cells, what, leeway, _common_index(indexed))
+
+
+def _common_index(columns: Sequence[_Line]) -> Labels | None:
+    """That of the first of some Series, which are joined by position."""
+    for column in columns:
+        if is_reordering(columns[0].labels, column.labels):
+            warn_of_order(str(columns[0].name), str(column.name))
+    return (columns[0].labels or None) if columns else None
 
 
 def _table(
@@ -256,6 +276,11 @@ def _name(label: object) -> str:
     if isinstance(label, tuple) and label:
         return _name(label[0])
     return f"{label:.15g}" if isinstance(label, float) else str(label)
+
+
+def _is_count(labels: Labels) -> bool:
+    """0, 1, 2, … is what any Series has that was given no labels."""
+    return labels == tuple(range(len(labels)))
 
 
 def _has_text(labels: Sequence[object]) -> bool:
@@ -306,14 +331,12 @@ def _record(given: Any) -> Mapping[Any, Any]:
 
 def _without_index(fields: dict[str, Any], given: object) -> dict[str, Any]:
     """pandas' `itertuples` and `to_records` put the index first. It is no input and no result."""
-    index = {"Pandas": "Index", "recarray": "index", "record": "index"}.get(type(given).__name__)
-    if (
-        index is None
-        or next(iter(fields), None) != index
-        or np.asarray(fields[index]).dtype.kind == "f"
-    ):
+    first = next(iter(fields), "")
+    of_itertuples = isinstance(given, tuple) and first == "Index"
+    of_to_records = isinstance(given, np.recarray | np.record) and first == "index"
+    if not (of_itertuples or of_to_records) or np.asarray(fields[first]).dtype.kind == "f":
         return fields
-    return {name: value for name, value in fields.items() if name != index}
+    return {name: value for name, value in fields.items() if name != first}
 
 
 def _is_column(values: object) -> bool:

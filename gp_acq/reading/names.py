@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, Self
 from gp_acq._checks import warn_user
 from gp_acq._files import Record
 from gp_acq.reading.cells import matching, plain
-from gp_acq.reading.table import Leeway, Table
+from gp_acq.reading.table import Table
 
 _ROW_NUMBERS = re.compile(r"(unnamed: \d+)?")  # What a saved index is called when it is read again.
 
@@ -77,7 +77,8 @@ def match_columns(table: Table, known: tuple[str, ...] | None, usual: tuple[str,
         if len(set(names)) < len(names):
             raise ValueError(f"{table.what} has two columns of one name: {list(names)}.")
         return Match(places, names)
-    if table.leeway >= Leeway.LEARNED and may_go_in_order(names, known, table.what):
+    were_numbers = all(name.isdecimal() for name in known)  # As in a file without a header.
+    if (table.leeway or were_numbers) and may_go_in_order(names, known, table.what):
         return Match(places, known)
     return Match(table.places(known), known)  # Raises, and names the column that is missing.
 

@@ -92,9 +92,11 @@ def input_columns(
         return table, known
     if domain.names:
         return _by_own_names(table, domain, domain.names), None
-    if known is None and any(map(table.has, domain.columns or ())):
-        known = domain.columns
-    places, names = match_columns(table, known, numbered("x", domain.dim))
+    usual, columns = numbered("x", domain.dim), domain.columns or ()
+    # Until a table has brought names, a campaign's own rows have the usual ones.
+    if known is None and any(map(table.has, columns)) and not all(map(table.has, usual)):
+        known = columns
+    places, names = match_columns(table, known, usual)
     if len(places) != domain.dim:
         raise ValueError(
             f"X must have {domain.dim} columns, but has {names}. Pass just those, or give the "

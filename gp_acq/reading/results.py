@@ -108,6 +108,8 @@ def _outputs(given: Any, context: Context) -> tuple[np.ndarray, tuple[str, ...] 
             f"Y must have shape ({k},) or ({k}, m), one row for each point, but has shape "
             f"{found.shape}."
         )
+    if names and found.shape[1] == 1 and not np.isfinite(found).any():  # One NaN fails a run.
+        found, order = found.repeat(len(names), 1), None
     if names and found.shape[1] != len(names):
         raise ValueError(f"The outputs are {names}, but Y has {found.shape[1]}.")
     return found, names, np.arange(found.shape[1]) if order is None else order
@@ -120,6 +122,10 @@ def _variances(given: Any, what: str, context: Context, order: np.ndarray) -> np
     if isinstance(found, Table):
         if (places := places_by_word(found, outputs)) is not None:
             found, order = found.only(places), np.arange(m)
+        elif found.names and len(found.names) != m:
+            raise ValueError(
+                f"{what} has the columns {found.names}, but needs one for each of {outputs}."
+            )
         elif len(found.names) > 1:
             _warn_of_order(found, "output", [outputs[j] for j in np.argsort(order)])
         found = found.numbers()

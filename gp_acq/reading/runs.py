@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from narwhals.dependencies import is_pandas_index
 from torch import Tensor
 
 from gp_acq._checks import as_points, warn_user
@@ -53,6 +54,7 @@ def read_runs(
     """
     is_one_table, X = Y is X, listed(X)
     given = {"Y": X if is_one_table else Y, **more}
+    given = {what: _unless_index(value) for what, value in given.items()}
     expected = expected_of_inputs(domain, names.inputs)
     asked_for = [name for value in given.values() for name in _texts(value)]
     table = as_table(X, "X", expected._replace(names=[*expected.names, *asked_for]))
@@ -61,7 +63,9 @@ def read_runs(
             given["Y"] = None
         return _of_sheet(table, given, domain, names, m, noise)
 
-    if Y is None or not all(map(_is_number, asked_for)):
+    if isinstance(X, list | tuple) and not X and asked_for:  # A sheet without rows.
+        given = dict.fromkeys(given) | {"Y": []}
+    elif Y is None or not all(map(_is_number, asked_for)):
         raise ValueError(
             "X has no named columns, so the results must be a table, a tensor, an array or a "
             "list of numbers."
@@ -81,6 +85,8 @@ def _of_sheet(
         if wanted := _column_names(value, sheet):
             given[what] = sheet.named(wanted)
             rest = rest.without(wanted)
+        else:
+            _warn_if_labels(value, what, sheet)
     if given["Y"] is None:
         outputs = _unnamed_outputs(rest, domain, names, m)
         given["Y"], rest = sheet.named(outputs), rest.without(outputs)
@@ -108,11 +114,11 @@ def _unnamed_outputs(rest: Table, domain: Inputs, names: Names, m: int | None) -
     """The columns of results, if the call names none: the known ones, or else the only one left."""
     if names.outputs:
         return names.outputs
+    rest = rest.without([*names.of_inputs(domain), *(domain.columns or ())])
     count = m or sum(rest.has(f"y{j}") for j in range(len(rest.names))) or 1
     if all(map(rest.has, numbered("y", count))):
         return numbered("y", count)
-    inputs = [*names.of_inputs(domain), *(domain.columns or ())]
-    left = rest.without([*inputs, *statuses.BOOKKEEPING, "", "Unnamed: 0"]).names
+    left = rest.without([*statuses.BOOKKEEPING, "", "Unnamed: 0"]).names
     if len(left) != 1:
         raise ValueError(
             f"Say which of the columns {list(left)} hold the results: pass a name, or a list of "
@@ -138,6 +144,20 @@ def _column_names(value: object, sheet: Table) -> list[str]:
     texts = _texts(value)
     are_numbers = all(map(_is_number, texts)) and not all(map(sheet.has, texts))
     return [] if are_numbers else texts
+
+
+def _warn_if_labels(value: object, what: str, sheet: Table) -> None:
+    items = value if isinstance(value, list | tuple) else [value]
+    if items and all(isinstance(item, int | float) and sheet.has(f"{item:.15g}") for item in items):
+        warn_user(
+            f"{what} is read as the numbers {items}, though columns have those labels. To name the "
+            f"columns, write them as text: {list(map(str, items))}."
+        )
+
+
+def _unless_index(value: Any) -> Any:
+    """A pandas Index, such as some of a frame's `columns`, as a list."""
+    return value.tolist() if is_pandas_index(value) else value
 
 
 def _texts(value: object) -> list[str]:

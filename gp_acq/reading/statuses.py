@@ -16,30 +16,36 @@ _NOT_DONE = ("pending", "failed", *_TAKEN_BACK)
 def skipped_rows(sheet: Table, rest: Table, blank: np.ndarray) -> set[int]:
     """The rows that are no runs. `rest` is the sheet less inputs and results, which may be `blank`.
 
-    Only a campaign's own table has any. Another's `status` may mean anything.
+    Only a campaign's own statuses are obeyed. Another table's may mean anything.
     """
     name = "run_status" if "run_status" in rest.names else "status"
     if not rest.has(name):
         return set()
     statuses = [plain(cell) for cell in rest.column(name)]
+    rows = range(len(sheet))
     if not _is_own(sheet):
         if found := sorted(set(statuses) & set(_NOT_DONE)):
             warn_user(
                 f"The column 'status' marks some rows as {' or '.join(found)}, but is obeyed only "
-                "in a campaign's own to_frame(). Every row is read. Drop any that are no runs, "
-                "and leave the result of a failed one blank."
+                "in a campaign's own to_frame(). Every row with a result is read. Drop any that "
+                "are no runs, and leave the result of a failed one blank."
             )
-        return set()
-    skipped = set()
-    for row, status in enumerate(statuses):
-        if status in _TAKEN_BACK or (status == "pending" and blank[row].all()):
-            skipped.add(row)
-    if filled := [row for row in skipped if statuses[row] == "cancelled" and not blank[row].any()]:
-        warn_user(
-            f"The rows {filled} have results, but are skipped as cancelled. To use them, set their "
-            "status to 'done'."
-        )
-    return skipped
+    else:
+        filled = [row for row in rows if not blank[row].any()]
+        if cancelled := [row for row in filled if statuses[row] == "cancelled"]:
+            warn_user(
+                f"The rows {cancelled} have results, but are skipped as cancelled. To use them, "
+                "set their status to 'done'."
+            )
+        if failed := [row for row in filled if statuses[row] == "failed"]:
+            warn_user(
+                f"The rows {failed} are marked as failed, but have results, which are used. Set "
+                "their status to 'done', or leave the results blank."
+            )
+    # Whoever made the table, a pending row without a result has nothing to lose.
+    waiting = {row for row in rows if statuses[row] == "pending" and blank[row].all()}
+    taken_back = {row for row in rows if statuses[row] in _TAKEN_BACK}
+    return waiting | taken_back if _is_own(sheet) else waiting
 
 
 def own_variances(sheet: Table, rest: Table, outputs: object) -> Table | None:

@@ -49,6 +49,9 @@ class Table:
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
 
+    def __repr__(self) -> str:
+        return f"a table of {len(self)} rows with the columns {list(self.names)}"
+
     def has(self, name: str) -> bool:
         """Whether a column has this name, but for letter case and stray spaces."""
         return bool(matching(name, self.names))
@@ -99,12 +102,20 @@ class Table:
 
     def paired_with(self, inputs: "Table | None") -> Self:
         """With its rows in the order of the `inputs` that they belong to."""
-        if inputs is None or not is_reordering(self.row_labels, inputs.row_labels):
+        if inputs is None or inputs.row_labels is None or self.row_labels is None:
             return self
-        assert self.row_labels is not None and inputs.row_labels is not None
+        reordered = is_reordering(self.row_labels, inputs.row_labels)
         if not (self.keyed or inputs.keyed):
-            warn_of_order(inputs.what, self.what)
+            if reordered:
+                warn_of_order(inputs.what, self.what)
             return self
+        if self.row_labels == inputs.row_labels:
+            return self
+        if not reordered:
+            raise ValueError(
+                f"The rows of {self.what} have other labels than those of {inputs.what}. To pair "
+                "them by position, pass a list."
+            )
         place = {label: row for row, label in enumerate(self.row_labels)}
         if len(place) < len(self):
             raise ValueError(f"The rows of {self.what} cannot be paired: some share a label.")

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import pandas as pd
 import pytest
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
@@ -159,3 +160,13 @@ def test_a_space_prints_as_it_was_written():
         "<Space: heat: (20, 80), solvent: ['water', 'ether'], load: norm(loc=5, scale=0.5), "
         "ribs: range(2, 9), steps: 3>"
     )
+
+
+def test_the_columns_of_a_box_count(path):
+    bounds = pd.DataFrame([[0, 0], [9, 9]], columns=["a", "b"])
+    Campaign(bounds, path=path).tell([1, 7], 1.0)
+    with pytest.raises(ValueError, match=r"inputs \('a', 'b'\) in the file, but of \('b', 'a'\)"):
+        Campaign(bounds[["b", "a"]], path=path)
+    assert Campaign.load(path, domain=bounds[["b", "a"]]).X.tolist() == [[7, 1]]
+    (wider := Campaign.load(path, domain=[[0, 0], [20, 20]])).tell({"b": 9, "a": 3}, 2.0)
+    assert wider.X.tolist() == [[1, 7], [3, 9]]

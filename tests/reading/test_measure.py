@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 from scipy.optimize import LinearConstraint
 
-from gp_acq import Box, Campaign, Emulator, Normal, Pool, Space, fit_model, suggest
+from gp_acq import Box, Campaign, Emulator, Normal, Pool, Region, Space, fit_model, suggest
 from gp_acq.domains import as_measure
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -20,6 +20,7 @@ SWAPPED = {
     "constrained": Space({"b": (0, 1), "a": (0, 1)}, LinearConstraint([-1, 1], 0.6)),
     "pool": Pool(SAMPLE),
     "box": Box(SAMPLE.agg(["min", "max"])),
+    "pair of rows": Box((SAMPLE.min(), SAMPLE.max())),
     "normal": Normal(SAMPLE.mean(), SAMPLE.std()[::-1] / [1, 2]),
 }
 
@@ -41,6 +42,11 @@ def test_inputs_in_another_order(kind, tmp_path):
         a, b = emulator.measure.sample(64, seed=0).mean(0)
         assert a > 0.75 and b < 0.25
     assert campaign.emulator.probability(above=0.5).estimate == pytest.approx(1, abs=1e-3)
+
+
+def test_a_region_in_another_order_is_refused():
+    with pytest.raises(ValueError, match="in another order"):
+        Campaign(SQUARE, measure=Region(SAMPLE.agg(["min", "max"]), lambda X: X[:, 0] > 0))
 
 
 def test_a_normals_spreads_follow_its_means():
@@ -97,6 +103,8 @@ def test_a_campaign_learns_the_label_that_matters():
 
 def test_a_tables_numbers_are_labels():
     domain, pool = Space({"size": [1, 2, 4]}), Pool(pd.DataFrame({"size": [2, 4]}))
+    assert as_measure(pd.DataFrame({"size": [2, 2]}), domain).sample(1).tolist() == [[1]]
+    assert as_measure({"size": [2, 4, 8]}, Box([[0], [9]]), ("size",)).sample(9).min() == 2
     assert as_measure(as_measure(pool, domain), domain).points.tolist() == [[1], [2]]
 
 

@@ -139,3 +139,52 @@ def test_a_pool_of_a_frame_matches_later_tables_and_is_called_as_before():
     campaign.run(lambda X: X[:, 1], 3, progress=False)
     assert sorted(campaign.X.tolist()) == frame.values.tolist()
     assert torch.equal(campaign.Y[:, 0], campaign.X[:, 1])
+
+
+@pytest.mark.parametrize("columns", [["x1", "x2"], ["x1", "x0"], ["u", "v"]])
+def test_a_pool_of_a_frame_reads_its_own_rows(columns):
+    campaign = Campaign(Pool(pd.DataFrame([[0, 5], [1, 7], [2, 6]], columns=columns)), seed=0)
+    campaign.tell(campaign.ask(2, named=True), [1, 2])
+    assert [run["status"] for run in campaign.runs] == ["done"] * 2
+
+
+def test_one_nan_fails_a_run_of_several_named_outputs():
+    (campaign := Campaign(LINE)).tell({"x": [1], "u": [2], "v": [3]}, ["u", "v"])
+    campaign.tell([5, 6], [math.nan] * 2)
+    assert len(campaign.failed) == 2
+
+
+def test_series_without_labels_stay_rows():
+    campaign, rows = Campaign(LINE), [pd.Series([1, 2]), pd.Series([4, 5])]
+    campaign.tell(pd.DataFrame({"x": [1, 2]}), rows)
+    assert campaign.Y.tolist() == [[1, 2], [4, 5]]
+
+
+SHEET = pd.DataFrame({"x": [1, 2], "u": [3, 4], "v": [5, 6]})
+LOG = SHEET.assign(id=[0, 1], status=["done", "failed"], seconds=1.0, error="")
+
+
+@pytest.mark.parametrize(
+    ("X", "Y", "more", "message"),
+    [
+        (SHEET, ["u", "v"], {"Yvar": {"v": 0.5}}, "needs one for each"),
+        (SHEET, {"u": {2: 0.2, 1: 0.1}}, {}, "other labels"),
+        (SHEET.rename(columns={"u": 400, "v": 500}), [400, 500], {}, "write them as text"),
+        ({"x": SHEET.x, "u": SHEET.u[::-1], "v": [5, 6]}, "u", {}, "different orders"),
+        ([{"x": "1", "u": "0", None: ["5"]}], "u", {}, "more cells than the header"),
+        (pl.LazyFrame({"x": [1], "u": [2]}), "u", {}, r"collect\(\)"),
+        (LOG, "u", {}, r"rows \[1\] are marked as failed"),
+    ],
+)
+def test_what_is_unclear_is_named(X, Y, more, message):
+    with pytest.raises((ValueError, UserWarning), match=message):
+        Campaign(LINE).tell(X, Y, **more)
+
+
+def test_an_index_may_name_the_results_and_an_input_is_never_taken_for_them():
+    (campaign := Campaign(LINE)).tell(SHEET, SHEET.columns[1:])
+    campaign.tell([], ["u", "v"])
+    assert campaign.Y.tolist() == [[3, 5], [4, 6]]
+    with pytest.warns(UserWarning, match="'f' is taken for the results"):
+        (campaign := Campaign(LINE | {"y": 2})).tell({"x": [1], "y": [2], "f": [3]})
+    assert campaign.Y.tolist() == [[3]]

@@ -48,8 +48,7 @@ class Move:
                 f"{outside} pending runs lie outside the new domain. They stay pending, and run() "
                 "would take them up. Cancel any that should not be made."
             )
-        had_names = self._old.names or contents.names.inputs
-        inputs = self._in_order(had_names) if had_names and not self._new.names else None
+        inputs = self._in_order(self._names) if self._names and not self._new.names else None
         return contents._replace(runs=runs, names=contents.names._replace(inputs=inputs))
 
     def _moved(self, run: Run) -> Run:

@@ -12,7 +12,6 @@ from gp_acq import information
 from gp_acq.domains import Domain
 
 _INFORMATION = {name: getattr(information, name) for name in information.__all__}
-_INCIDENTAL = ("dtype", "columns")  # A domain is the same whatever these are.
 
 
 def encode(value: Any) -> Any:
@@ -58,7 +57,9 @@ def is_same(a: object, b: object) -> bool:
         return len(a) == len(b) and all(map(is_same, a, b))
     if not (isinstance(a, dict) and isinstance(b, dict)):
         return a == b
-    names = (a.keys() | b.keys()) - {*_INCIDENTAL, "weights"}
+    names = (a.keys() | b.keys()) - {"dtype", "weights"}
+    if "columns" not in a.keys() & b.keys():  # Earlier files have none.
+        names.discard("columns")
     alike = all(a.get(name) == b.get(name) for name in names)
     return alike and _same_weights(a.get("weights"), b.get("weights"))
 
