@@ -35,7 +35,7 @@ def measure(q, gamma):
 
 
 def in_checkout(path):
-    command = [sys.executable, "-P", __file__]
+    command = [sys.executable, "-P", __file__, "--here"]
     return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(path)}))
 
 
@@ -52,8 +52,10 @@ def rows(other, busy):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
+    if sys.argv[1:] == ["--here"]:
+        print(json.dumps([measure(*call) for call in CALLS]))
+    elif len(sys.argv) > 1:
         header = ["Machine", "q", "γ", "Seconds", "Time ÷ the other's", "Gain ÷ the other's"]
         table(header, (row for busy in (False, True) for row in rows(sys.argv[1], busy)))
     else:
-        print(json.dumps([measure(*call) for call in CALLS]))
+        print(__doc__)
