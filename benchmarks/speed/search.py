@@ -22,40 +22,60 @@ CALLS = list(product((1, 4, 32), (None, 0.5)))
 SPIN = "import time\nend = time.time() + 600\nwhile time.time() < end: 0"
 
 
-def measure(q, gamma):
-    """The seconds and the gain of one call, as geometric means over the models and two seeds."""
-    found = []
-    for (dim, n, name, lengthscale), seed in product(MODELS, range(2)):
+def serve():
+    """Answer each line of input, which names a call, with its seconds and its gain."""
+    for line in sys.stdin:
+        q, gamma, (dim, n, name, lengthscale), seed = json.loads(line)
         bounds = box(dim, 0.0, 1.0)
         model = make_model(make_kernel(name, [lengthscale] * dim), hypercube(n, bounds, seed), 1e-6)
-        seconds, X = timed(partial(suggest, model, bounds, q, gamma=gamma, seed=seed), 2)
-        gain = IMSE(model, domain=bounds, num_points=2**13, seed=9, log=False)
-        found.append((seconds, float(gain(X))))
-    return list(map(geometric_mean, zip(*found, strict=True)))
+        seconds, X = timed(partial(suggest, model, bounds, q, gamma=gamma, seed=seed), 1)
+        gain = IMSE(model, domain=bounds, num_points=2**11, seed=9, log=False)
+        print(json.dumps([seconds, float(gain(X))]), flush=True)
 
 
-def in_checkout(path):
-    command = [sys.executable, "-P", __file__, "--here"]
-    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(path)}))
+def server(checkout):
+    command, pipe = [sys.executable, "-P", __file__, "--serve"], subprocess.PIPE
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    return subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment)
 
 
-def rows(other, busy):
-    load = [subprocess.Popen([sys.executable, "-c", SPIN]) for _ in range(os.cpu_count() * busy)]
-    try:
-        ours, theirs = in_checkout(Path(__file__).parents[2]), in_checkout(other)
-    finally:
-        for process in load:
-            process.kill()
-    for (q, gamma), own, old in zip(CALLS, ours, theirs, strict=True):
-        machine = "busy" if busy else "quiet"
-        yield [machine, q, gamma or "none", own[0], own[0] / old[0], own[1] / old[1]]
+def ask(process, call):
+    print(json.dumps(call), file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+def compared(servers, call):
+    """Our seconds, and the ratios of time and gain. The two take turns, and the best counts."""
+    turns = [[ask(each, call) for each in servers] for _ in range(3)]
+    ours, theirs = map(min, zip(*turns, strict=True))
+    return ours[0], ours[0] / theirs[0], ours[1] / theirs[1]
+
+
+def rows(other):
+    with server(Path(__file__).parents[2]) as ours, server(other) as theirs:
+        for busy in False, True:
+            spin = [sys.executable, "-c", SPIN]
+            load = [subprocess.Popen(spin) for _ in range(os.cpu_count() * busy)]
+            try:
+                for q, gamma in CALLS:
+                    calls = [(q, gamma, *case) for case in product(MODELS, range(2))]
+                    found = zip(*(compared((ours, theirs), call) for call in calls), strict=True)
+                    yield [
+                        "busy" if busy else "quiet",
+                        q,
+                        gamma or "none",
+                        *map(geometric_mean, found),
+                    ]
+            finally:
+                for process in load:
+                    process.kill()
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] == ["--here"]:
-        print(json.dumps([measure(*call) for call in CALLS]))
+    if sys.argv[1:] == ["--serve"]:
+        serve()
     elif len(sys.argv) > 1:
         header = ["Machine", "q", "γ", "Seconds", "Time ÷ the other's", "Gain ÷ the other's"]
-        table(header, (row for busy in (False, True) for row in rows(sys.argv[1], busy)))
+        table(header, rows(sys.argv[1]))
     else:
         print(__doc__)
