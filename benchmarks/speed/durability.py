@@ -40,7 +40,7 @@ def by_run(path: Path, saved: Connection) -> None:
         if last:
             saved.send(last.pop())
         last.extend(X.tolist())
-        return sum(last[0])
+        return [sum(last[0])]
 
     Campaign(BOUNDS, path=path, n_init=4096).run(simulator, n=4096, progress=False)
 
