@@ -16,7 +16,7 @@ from torch import Tensor
 
 from gp_acq._checks import warn_user
 from gp_acq._files import Record
-from gp_acq.reading.cells import as_float, bad_cell, is_blank, matching
+from gp_acq.reading.cells import as_float, bad_cell, is_blank, matching, number_in
 
 _REACH = 5.0  # An unbounded input is searched as far as a Gaussian's so many standard deviations.
 _TAIL = float(ndtr(-_REACH))
@@ -380,9 +380,7 @@ def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def _same_number(label: Any, cell: Any) -> bool:
+def _same_number(label: object, cell: object) -> bool:
     """A reader turns the label "2" into 2.0, and a lab writes the label 2 as "2.0"."""
-    try:
-        return math.isclose(float(label), float(cell), rel_tol=1e-12)
-    except (TypeError, ValueError):
-        return False
+    a, b = number_in(label), number_in(cell)
+    return a is not None and b is not None and math.isclose(a, b, rel_tol=1e-12)

@@ -61,6 +61,8 @@ class Pool(Finite):
 
     def labelled_as(self, domain: Domain, named: bool) -> Domain:
         """A table's numbers are labels, in each column where all of them are."""
+        if not domain.categories:
+            return self
         points = self.points.clone()
         for j, labels in domain.categories.items() if self.columns else ():
             indices = label_indices(points[:, j].tolist(), labels)

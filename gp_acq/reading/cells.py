@@ -30,6 +30,14 @@ def is_blank(cell: object) -> bool:
     return cell is None or plain(cell) in _BLANKS
 
 
+def number_in(label: Any) -> float | None:
+    """The number that a name or a label is or spells, if it is any."""
+    try:
+        return float(label)
+    except (TypeError, ValueError):
+        return None
+
+
 def as_float(cell: Any, row: int, name: str) -> float:
     """The number in a cell, which may be text, or NaN if it is blank."""
     if type(cell) is float:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gp_acq._checks import as_array, as_tensor, warn_user
+from gp_acq.reading.cells import number_in
 from gp_acq.reading.containers import Expected, as_table, listed
 from gp_acq.reading.names import Named, match_columns, may_go_in_order, numbered
 from gp_acq.reading.table import Column, Leeway, Table
@@ -63,7 +64,7 @@ def read_unbound(given: Any, what: str) -> tuple[Any, tuple[str, ...] | None]:
 
 def label_indices(values: Sequence[float], labels: Sequence[object]) -> list[int] | None:
     """The index of the label that each number is, or `None` if one of them is no label."""
-    index_of = {_as_number(label): index for index, label in enumerate(labels)}
+    index_of = {number_in(label): index for index, label in enumerate(labels)}
     return [index_of[x] for x in values] if all(x in index_of for x in values) else None
 
 
@@ -166,10 +167,3 @@ def _warn_if_labels(X: Tensor, domain: Inputs) -> None:
                 f"label {labels[int(moved[0])]!r}. But these numbers are labels too. Pass a table "
                 "to have them read as labels, or a tensor to confirm that they are indices."
             )
-
-
-def _as_number(label: Any) -> float | None:
-    try:
-        return float(label)
-    except (TypeError, ValueError):
-        return None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gp_acq._checks import as_points, warn_user
 from gp_acq.reading import statuses
-from gp_acq.reading.cells import is_blank
+from gp_acq.reading.cells import is_blank, number_in
 from gp_acq.reading.containers import as_table, listed
 from gp_acq.reading.names import Names, numbered
 from gp_acq.reading.points import Inputs, expected_of_inputs, input_columns, points_in, read_points
@@ -65,7 +65,7 @@ def read_runs(
 
     if isinstance(X, list | tuple) and not X and asked_for:  # A sheet without rows.
         given = dict.fromkeys(given) | {"Y": []}
-    elif Y is None or not all(map(_is_number, asked_for)):
+    elif Y is None or not _are_numbers(asked_for):
         raise ValueError(
             "X has no named columns, so the results must be a table, a tensor, an array or a "
             "list of numbers."
@@ -142,7 +142,7 @@ def _is_blank(inputs: Table, row: int, domain: Inputs) -> bool:
 def _column_names(value: object, sheet: Table) -> list[str]:
     """The columns that an argument names. Text is a name, unless it is a number that names none."""
     texts = _texts(value)
-    are_numbers = all(map(_is_number, texts)) and not all(map(sheet.has, texts))
+    are_numbers = _are_numbers(texts) and not all(map(sheet.has, texts))
     return [] if are_numbers else texts
 
 
@@ -165,9 +165,5 @@ def _texts(value: object) -> list[str]:
     return [str(item) for item in items] if all(isinstance(item, str) for item in items) else []
 
 
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
+def _are_numbers(texts: list[str]) -> bool:
+    return None not in map(number_in, texts)

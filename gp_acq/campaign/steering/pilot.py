@@ -71,7 +71,9 @@ class Pilot(ABC, Generic[S]):
 
     def room(self) -> float:
         """How many more runs the domain has room for."""
-        return np.inf if self.settings.repeats else self.settings.domain.room(self.ledger.taken)
+        if self.settings.repeats or not self.settings.domain.uses_up:
+            return np.inf
+        return self.settings.domain.room(self.ledger.taken)
 
     def plan(self, q: int) -> Plan:
         """Up to `q` new runs. The time that this takes goes into the history."""
