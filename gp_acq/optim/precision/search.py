@@ -12,6 +12,9 @@ from gp_acq.optim.precision.problem import Information, Problem, State
 
 _POOL = 1024  # A local search looks at this many candidates. Its result is checked against all.
 _PASSES = 20
+_SHARES = 32  # A first guess shares the budget among so many runs.
+ROUGH = 0.05
+"""From this tolerance on, no whole runs are exchanged. That takes long, and gains about so much."""
 _ROUNDS, _UPDATES = 100, 20_000  # The default limits of the working set and of the updates.
 
 
@@ -37,7 +40,7 @@ def solve(
         starts = (_scaled(problem, draw**4 + 1e-6) for draw in draws)
         found = (update(problem, start, tol, max_iter or _UPDATES) for start in starts)
         return min(found, key=lambda result: result[0].value)
-    start = _first_guess(problem) if convex else _local_search(problem, restarts, generator)
+    start = _first_guess(problem) if convex else _local_search(problem, restarts, tol, generator)
     state, rounds = working_set(problem, start, tol, max_iter or _ROUNDS)
     if state.gap > tol and state.times.count_nonzero() > MAX_SUPPORT:
         start = _scaled(problem, state.times + 1e-2 * state.times.mean())
@@ -48,14 +51,16 @@ def solve(
 def _first_guess(problem: Problem) -> Tensor:
     """Equal times at a few candidates, spread through the list."""
     times = problem.X.new_zeros(len(problem.X))
-    times[:: max(len(times) // 32, 1)] = 1
+    times[:: max(len(times) // _SHARES, 1)] = 1
     return _scaled(problem, times)
 
 
-def _local_search(problem: Problem, restarts: int, generator: Generator) -> Tensor:
+def _local_search(problem: Problem, restarts: int, tol: float, generator: Generator) -> Tensor:
     """Start from the optimum for a linear w, and from random parts of it. Improve the best."""
-    linear = replace(problem, information=_chord(problem))
-    relaxed, _ = working_set(linear, _first_guess(problem), tol=1e-3, max_iter=20)
+    # A chord up to the whole budget can make runs nearly exact, and that problem is slow to solve.
+    longest = problem.budget / (_SHARES if tol >= ROUGH else 1)
+    linear = replace(problem, information=_chord(problem, longest))
+    relaxed, _ = working_set(linear, _first_guess(problem), max(tol, 1e-3), max_iter=20)
     count = int(relaxed.times.count_nonzero())
     merit = relaxed.slopes.masked_fill(relaxed.times > 0, math.inf)
     rows = merit.topk(min(max(_POOL, count), len(merit))).indices
@@ -65,14 +70,16 @@ def _local_search(problem: Problem, restarts: int, generator: Generator) -> Tens
         size = min(round((2 * count) ** ((i + 1) / (restarts - 1))), len(rows))
         picks = (draw.log() / odds).topk(size).indices  # Sampling by the odds, without replacement.
         starts.append(_scaled(pool, torch.zeros_like(odds).index_fill_(0, picks, 1.0)))
-    found = sorted((_polish(pool, start) for start in starts), key=lambda state: state.value)
-    best = min((_exchange(pool, state) for state in found[:3]), key=lambda state: state.value)
+    found = sorted((_polish(pool, start, tol) for start in starts), key=lambda state: state.value)
+    if tol < ROUGH:
+        found = [_exchange(pool, state) for state in found[:3]]
+    best = min(found, key=lambda state: state.value)
     return torch.zeros_like(merit).index_copy_(0, rows, best.times)
 
 
-def _chord(problem: Problem) -> Information:
-    """The least linear information function that is nowhere much below w."""
-    times = [problem.budget * 0.5**i for i in range(30)]
+def _chord(problem: Problem, longest: float) -> Information:
+    """The least linear information function that is nowhere much below w, up to a time."""
+    times = [longest * 0.5**i for i in range(30)]
 
     def rate(X: Tensor) -> Tensor:
         chords = [problem.information(X, X.new_full((len(X),), t)) / t for t in times]
@@ -114,8 +121,8 @@ def _reinvest(
     return times
 
 
-def _polish(problem: Problem, times: Tensor) -> State:
-    return working_set(problem, times, 1e-4, 20)[0]
+def _polish(problem: Problem, times: Tensor, tol: float = 0.0) -> State:
+    return working_set(problem, times, max(tol, 1e-4), 20)[0]
 
 
 def _scaled(problem: Problem, shares: Tensor) -> Tensor:
