@@ -13,6 +13,7 @@ nav:
       - tables.md
       - emulator.md
       - questions.md
+      - fidelity.md
       - plots.md
   - In a loop of your own:
       - criteria.md
@@ -60,3 +61,4 @@ plugins:
               # What the package asks of a domain or a criterion, and users need not.
               - "!^(columns|described|fixed|grid|labelled_as|lists|on_levels|reordered|room|scan)$"
               - "!^(settled|size|start_points|supports|uncertain_points|unused|uses_up)$"
+              - "!^(at_last_level|fidelity|varying)$"

@@ -19,7 +19,7 @@ from gp_acq.acquisition.imse import IMSE
 from gp_acq.acquisition.mice import MICE, MutualInformation
 from gp_acq.campaign.precision import PrecisionCampaign
 from gp_acq.campaign.sequential import Campaign
-from gp_acq.domains import Box, Normal, Pool, Region, Space
+from gp_acq.domains import Box, Fidelity, Normal, Pool, Region, Space
 from gp_acq.emulator.predictor import Emulator
 from gp_acq.integration.hsgp.bounds import hsgp_error_bounds
 from gp_acq.models.fit import fit_model
@@ -52,6 +52,7 @@ __all__ = [
     "ContourIMSE",
     "Emulator",
     "ExactIMSE",
+    "Fidelity",
     "GradientEnhancedGP",
     "MutualInformation",
     "Normal",

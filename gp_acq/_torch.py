@@ -73,3 +73,8 @@ class _OffHere:
 
     def __bool__(self) -> bool:
         return threading.get_ident() != self.thread and bool(self.elsewhere)
+
+
+def without_column(X: Tensor, column: int) -> Tensor:
+    """`... x d` points, less one of their d columns."""
+    return torch.cat([X[..., :column], X[..., column + 1 :]], -1)

@@ -7,6 +7,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
+from gp_acq.acquisition.cost import CostLike
 from gp_acq.acquisition.imse import IMSE
 from gp_acq.covariance import Snapshot
 from gp_acq.covariance.component import NoiseLike
@@ -48,6 +49,7 @@ class ALC(IMSE):
         importance: str | Callable[[Tensor], Any] | None = None,
         q: int = 1,
         X_pending: Tensor | None = None,
+        cost: CostLike = None,
         noise: NoiseLike = None,
         trend: str | None = None,
         posterior_transform: PosteriorTransform | None = None,
@@ -65,6 +67,7 @@ class ALC(IMSE):
             importance=importance,
             q=q,
             X_pending=X_pending,
+            cost=cost,
             noise=noise,
             trend=trend,
             posterior_transform=posterior_transform,

@@ -17,6 +17,7 @@ from torch.special import log_ndtr
 from gp_acq._checks import as_array, as_count
 from gp_acq._linalg import blocks
 from gp_acq._random import generator, resolve_seed
+from gp_acq.acquisition.cost import CostLike
 from gp_acq.acquisition.imse import IMSE
 from gp_acq.covariance import Snapshot
 from gp_acq.covariance.component import Component, NoiseLike
@@ -62,6 +63,7 @@ class ContourIMSE(IMSE):
         seed: int | None = None,
         X_pending: Tensor | None = None,
         importance: Callable[[Tensor], Any] | None = None,
+        cost: CostLike = None,
         noise: NoiseLike = None,
         trend: str | None = None,
         posterior_transform: PosteriorTransform | None = None,
@@ -80,6 +82,7 @@ class ContourIMSE(IMSE):
             num_points=num_points,
             importance=importance,
             integrator=way,
+            cost=cost,
             noise=noise,
             trend=trend,
             log=log,

@@ -6,6 +6,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
+from gp_acq.acquisition.cost import CostLike
 from gp_acq.acquisition.imse import IMSE
 from gp_acq.covariance import Snapshot
 from gp_acq.covariance.component import NoiseLike
@@ -65,6 +66,7 @@ class HSGPIMSE(IMSE):
         q: int = 1,
         warn: bool = True,
         X_pending: Tensor | None = None,
+        cost: CostLike = None,
         noise: NoiseLike = None,
         trend: str | None = None,
         posterior_transform: PosteriorTransform | None = None,
@@ -78,6 +80,7 @@ class HSGPIMSE(IMSE):
             bounds=bounds,
             q=q,
             X_pending=X_pending,
+            cost=cost,
             noise=noise,
             trend=trend,
             posterior_transform=posterior_transform,

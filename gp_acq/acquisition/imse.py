@@ -15,6 +15,7 @@ from gp_acq._linalg import blocks
 from gp_acq._random import generator
 from gp_acq._torch import constant
 from gp_acq.acquisition.base import Criterion, Score
+from gp_acq.acquisition.cost import Cost, CostLike, stated_cost
 from gp_acq.acquisition.importance import as_importance
 from gp_acq.covariance import Snapshot
 from gp_acq.covariance.component import Component, NoiseLike
@@ -52,6 +53,9 @@ class IMSE(Criterion):
             under a nonlinear outcome transform. `"error"` does that, and also favours the places
             where the model has erred more than it expected. Or give a function from `n x d` points
             to `n` or `n x m` factors.
+        cost: A function from `n x d` points to their `n` costs, or a BoTorch cost model. The value
+            is then the gain for each unit of the batch's cost. The default is any that a
+            `Fidelity` of the `domain` states.
         integrator: Another way to integrate over the `domain`. `make_criterion` chooses one.
         bounds: `2 x d` bounds of the candidates, if they reach outside `domain`.
         q: How many runs it will place. More runs need a finer integral.
@@ -72,6 +76,7 @@ class IMSE(Criterion):
     mc_points: Tensor | None
     weights: Tensor | None
     _points_name = "mc_points"
+    _cost: Cost | None = None
 
     @constant()
     def __init__(
@@ -87,6 +92,7 @@ class IMSE(Criterion):
         num_points: int | None = None,
         seed: int | None = None,
         importance: str | Callable[[Tensor], Any] | None = None,
+        cost: CostLike = None,
         integrator: Integrator | None = None,
         bounds: Any = None,
         q: int = 1,
@@ -115,6 +121,8 @@ class IMSE(Criterion):
             num_points = len(domain.points)
             self._warn_of_bounds(domain.points)
         self.domain = domain = snapshot.domain(domain)
+        if (cost := stated_cost(domain) if cost is None else cost) is not None:
+            self._cost = Cost(cost, snapshot.dtype)
         boxes = domain, domain if bounds is None else as_domain(bounds)
         snapshot.check_width(boxes[1].dim, "bounds")
         boxes = boxes if boxes[1].dim == domain.dim else (domain, domain)  # One names its task.
@@ -155,6 +163,16 @@ class IMSE(Criterion):
         odds = (weights * (counted / counted.max()) ** 3).nan_to_num(0.0).clamp_min(1e-30)
         rows = torch.multinomial(odds.cpu(), min(n, len(odds)), generator=generator(seed))
         return points[rows.to(points.device)]
+
+    def greedy(self, candidates: Tensor) -> Greedy | None:
+        gains = super().greedy(candidates)
+        if gains is None or self._cost is None:
+            return gains
+        return self._cost.divided(gains, self.snapshot.points(candidates, "candidates"))
+
+    def _log_value(self, X: Tensor) -> Tensor:
+        gains = super()._log_value(X)
+        return gains if self._cost is None or len(X) == 0 else gains - self._cost(X).sum(-1).log()
 
     @property
     def _width(self) -> int:  # type: ignore[override]

@@ -23,6 +23,7 @@ from gp_acq.campaign.running.goal import Goal
 from gp_acq.campaign.running.runner import Manner, Runner
 from gp_acq.campaign.steering.pilot import Pilot
 from gp_acq.campaign.steering.settings import Settings
+from gp_acq.campaign.steering.start import can_fit
 from gp_acq.domains import Domain
 from gp_acq.emulator.predictor import Emulator
 from gp_acq.reading import read_points
@@ -82,6 +83,11 @@ class BaseCampaign:
     def failed(self) -> Tensor:
         """The `k x d` points whose runs failed. `runs` has the causes."""
         return self._ledger.points(self._ledger.having("failed"))
+
+    @property
+    def spent(self) -> float:
+        """The cost of the runs that are done, failed or pending. By default it is their seconds."""
+        return self._pilot.costs.spent
 
     @property
     def runs(self) -> list[dict[str, Any]]:
@@ -153,10 +159,10 @@ class BaseCampaign:
         points = read_points(X, self.domain, self._ledger.names.inputs)
         return as_points(points, "X", self.domain.dim, allow_empty=True)
 
-    def _ask(self, q: int) -> list[Run]:
+    def _ask(self, q: int, left: float = math.inf) -> list[Run]:
         if self._ledger.file is not None:
             self._ledger.file.claim()  # Refuse a second writer before the work, not after it.
-        return self._ledger.ask(*self._pilot.plan(q))
+        return self._ledger.ask(*self._pilot.plan(q, left))
 
     def _asked(self, runs: list[Run], named: bool) -> Tensor | list[dict[str, Any]]:
         """Their points, as a tensor or a list of dicts."""
@@ -176,22 +182,23 @@ class BaseCampaign:
             target_error = as_number(target_error, "target_error", positive=True)
 
         def next_runs(limit: int, running: list[Run]) -> list[Run]:
-            k = min(limit, goal.room(running))
+            k = int(min(limit, goal.room(running)))
             if k <= 0 or pilot.has_reached(target_error):
                 return []
             if waiting := [run for run in ledger.having("pending") if run not in running]:
                 return waiting[:k]
-            k = int(min(k, pilot.room()))
-            return self._ask(k) if k else []
+            k, left = int(min(k, pilot.room())), goal.left()
+            return self._ask(k, left) if k and left else []
 
         def report() -> None:
             error = ledger.history[-1].loo_error if ledger.history else None
             goal.show(bar, loo_error=error, failed=len(ledger.having("failed")))
 
+        manner = manner._replace(retries=not goal.has_budget)
         runner = Runner(simulator, manner, ledger, next_runs, Intake(ledger).returned, report)
         with ledger.file.reserved() if ledger.file else nullcontext(), goal.bar(progress) as bar:
             runner.run()
-            if len(self.X) > 1:
+            if can_fit(ledger):
                 pilot.learner.current()
                 ledger.commit()  # Saves the last fit.
                 report()
@@ -199,10 +206,10 @@ class BaseCampaign:
             self._warn_if_short(goal, target_error)
 
     def _warn_if_short(self, goal: Goal, target_error: float | None) -> None:
-        if goal.room([]) > 0:
+        if goal.room([]) > 0 and goal.left() > 0 and self._pilot.room() < 1:
             warn_user("The campaign ended early: its Pool has no points left.")
         elif target_error is not None:
-            error = self._pilot.error() if len(self.X) > 1 else math.inf
+            error = self._pilot.error() if can_fit(self._ledger) else math.inf
             where = "above" if error > target_error else "before it could confirm"
             warn_user(
                 f"The campaign ended {where} its target_error of {target_error:g}. The estimate is "

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any
 
 from gpytorch.kernels import Kernel
@@ -12,7 +11,6 @@ from torch import Tensor
 from gp_acq._checks import as_count
 from gp_acq.campaign.base import BaseCampaign
 from gp_acq.campaign.intake import Intake
-from gp_acq.campaign.keeping.runs import Run
 from gp_acq.campaign.running.goal import Goal
 from gp_acq.campaign.running.runner import Manner
 from gp_acq.campaign.steering.by_allocation import ByAllocation
@@ -41,7 +39,8 @@ class PrecisionCampaign(BaseCampaign):
         min_time: The least time worth a run. The default is a thousandth of the budget.
         n_candidates: The number of points to allocate over. A `Pool` offers all of its own.
         refit_every: How many new results it takes to fit the hyperparameters again.
-        **options: For `allocate`, such as `criterion` and `tol`.
+        **options: For `allocate`, such as `criterion` and `tol`. If `information` is not concave,
+            the defaults are `restarts=1` and `tol=0.05`, which are far quicker.
 
     Example:
         >>> def simulator(X, times):
@@ -101,7 +100,7 @@ class PrecisionCampaign(BaseCampaign):
     @property
     def remaining(self) -> float:
         """The part of the budget that is not spent or given to a pending run."""
-        return self._pilot.remaining
+        return self._pilot.costs.left(self._pilot.settings.budget)
 
     def ask(self, q: int = 1, *, named: bool = False) -> tuple[Any, Tensor]:
         """The next `k x d` points and their `k` times. k is `q`, or less as the budget runs out.
@@ -109,7 +108,7 @@ class PrecisionCampaign(BaseCampaign):
         If `named`, the points are a list of dicts.
         """
         q = as_count(q, "q")
-        runs = self._ask(q) if self.remaining else []
+        runs = self._ask(q, self.remaining) if self.remaining else []
         return self._asked(runs, named), self._ledger.tensor([run.time for run in runs])
 
     def tell(self, X: Any, Y: Any = None, times: Any = None, *, replicate: bool = False) -> None:
@@ -151,10 +150,5 @@ class PrecisionCampaign(BaseCampaign):
             progress: Whether to show a progress bar.
         """
         manner = Manner.checked(q, executor, call, timeout, max_failures)
-
-        def room(running: list[Run]) -> int:
-            return q if self.remaining else len(self._ledger.having("pending")) - len(running)
-
-        spent = partial(self._pilot.time_of, "done", "failed")
-        goal = Goal(self._pilot.settings.budget, "spent", spent, room)
+        goal = Goal(self._pilot.costs, budget=self._pilot.settings.budget)
         self._run(simulator, manner, goal, target_error, progress)

@@ -1,5 +1,6 @@
 """A campaign that places each run where a criterion says."""
 
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -8,7 +9,7 @@ from typing import Any, Literal, overload
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gp_acq._checks import as_count
+from gp_acq._checks import as_count, as_number
 from gp_acq.campaign.base import BaseCampaign
 from gp_acq.campaign.intake import Intake
 from gp_acq.campaign.running.goal import Goal
@@ -40,6 +41,7 @@ class Campaign(BaseCampaign):
             learned, unless results come with `Yvar`, and one run may go to a repeat that tests it.
             `"varying"` learns it as a function of the inputs, and lets runs be repeated.
         n_init: The size of the space-filling start, existing data included. The default is 2d + 6.
+            With a `Fidelity` it is that of the first level, and each other level gets 4 runs.
         refit_every: How many new results it takes to fit the hyperparameters again. The model
             takes in every result regardless.
         partial: Whether a NaN loses only its own output. Otherwise the run counts as failed.
@@ -47,7 +49,8 @@ class Campaign(BaseCampaign):
         **options: For `suggest`, which refuses any that it does not know. Some defaults differ
             from its own. `max_steps` is 3, unless `sequential` is false. With structure, IMSE has
             `importance="error"`. Otherwise `gamma` is 0.5 on a `Box` or `Region` with no `measure`.
-            `None` turns any of them off.
+            `None` turns any of them off. A `cost` places runs by their gain for it, and is what a
+            `budget` counts.
 
     Example:
         >>> campaign = Campaign({"length": (1.0, 2.0), "metal": ["tin", "zinc"]}, seed=0)
@@ -57,6 +60,7 @@ class Campaign(BaseCampaign):
     """
 
     _settings_type, _pilot_type = SequentialSettings, ByCriterion
+    _pilot: ByCriterion
 
     def __init__(
         self,
@@ -103,7 +107,14 @@ class Campaign(BaseCampaign):
         return self._asked(self._ask(as_count(q, "q")), named)
 
     def tell(
-        self, X: Any, Y: Any = None, *, Yvar: Any = None, dY: Any = None, replicate: bool = False
+        self,
+        X: Any,
+        Y: Any = None,
+        *,
+        Yvar: Any = None,
+        dY: Any = None,
+        seconds: Any = None,
+        replicate: bool = False,
     ) -> None:
         """Record results, asked for or not, in any order. If this raises, nothing has changed.
 
@@ -117,15 +128,17 @@ class Campaign(BaseCampaign):
                 are known it can be left out. NaN or a blank marks a failed run.
             Yvar: Their noise variances, given as `Y` is or as one number.
             dY: Their gradients, `k x d` or `k x m x d`.
+            seconds: How long each run took. A `Fidelity` without costs needs that.
             replicate: Says that rows at the points of recorded results are new runs.
         """
-        Intake(self._ledger).tell(X, Y, replicate, Yvar=Yvar, dY=dY)
+        Intake(self._ledger).tell(X, Y, replicate, Yvar=Yvar, dY=dY, seconds=seconds)
 
     def run(
         self,
         simulator: Callable[..., Any],
-        n: int,
+        n: int | None = None,
         *,
+        budget: float | None = None,
         q: int = 1,
         executor: Executor | None = None,
         call: str | None = None,
@@ -134,12 +147,16 @@ class Campaign(BaseCampaign):
         max_failures: int = 10,
         progress: bool = True,
     ) -> None:
-        """Run the simulator until the campaign has `n` results. Pending points go first.
+        """Run the simulator until the campaign has `n` results, or has spent its `budget`.
+
+        Pending points go first.
 
         Args:
             simulator: Maps points to their outputs, to a dict of outputs by name, or to a dict of
                 `tell`'s `Y`, `Yvar` and `dY`. If it raises or returns NaN, the run has failed.
             n: The total number of results wanted, so the same call resumes after an interruption.
+            budget: The most that may be `spent` in all: in the unit of a `Fidelity`'s costs or of
+                `cost`, and otherwise in the simulator's seconds.
             q: The batch size. With an executor, the number of runs under way at a time.
             executor: A `concurrent.futures.Executor` or a Dask `Client`. Each task is one point.
             call: How it is called: with a `k x d` `"tensor"` or `"array"`, or for one run with a
@@ -152,12 +169,16 @@ class Campaign(BaseCampaign):
             max_failures: Raise `RuntimeError` after this many failed runs in a row.
             progress: Whether to show a progress bar.
         """
-        n, manner = as_count(n, "n"), Manner.checked(q, executor, call, timeout, max_failures)
-        if not self._pilot.settings.repeats:
-            check_room(self.domain, self.X, n - len(self.X))
-
-        def count() -> int:
-            return len(self._ledger.having("done"))
-
-        goal = Goal(n, "runs", count, room=lambda running: n - count() - len(running))
+        manner = Manner.checked(q, executor, call, timeout, max_failures)
+        if n is None and budget is None:
+            raise TypeError("Say when to stop: give run() a number of results n, or a budget.")
+        goal = Goal(
+            self._pilot.costs,
+            n=math.inf if n is None else as_count(n, "n"),
+            budget=math.inf if budget is None else as_number(budget, "budget", positive=True),
+        )
+        if goal.has_budget:
+            self._pilot.check_budget(goal.budget)
+        elif not self._pilot.settings.repeats:
+            check_room(self.domain, self.X, int(goal.room([])))
         self._run(simulator, manner, goal, target_error, progress)

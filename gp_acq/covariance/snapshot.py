@@ -16,7 +16,7 @@ from torch.nn.functional import one_hot
 
 from gp_acq._checks import as_points, as_tensor, check_choice, working_dtype
 from gp_acq._linalg import blocks
-from gp_acq._torch import constant, on_device
+from gp_acq._torch import constant, on_device, without_column
 from gp_acq.covariance import unpacking
 from gp_acq.covariance.component import Component, GivenNoise, NoiseLike
 from gp_acq.covariance.factoring import factor_model
@@ -231,8 +231,7 @@ def _zeros(X: Tensor) -> Tensor:
 
 def _without_tasks(X: Tensor, column: int, tasks: Sequence[int]) -> Tensor:
     """The runs of these `tasks`, without the `column` that names them."""
-    X = X[torch.isin(X[:, column], X.new_tensor(tasks))]
-    return torch.cat([X[:, :column], X[:, column + 1 :]], -1)
+    return without_column(X[torch.isin(X[:, column], X.new_tensor(tasks))], column)
 
 
 def _renumbered(columns: set[int], dropped: int) -> set[int]:

@@ -2,6 +2,7 @@
 
 from gp_acq.domains.base import Domain
 from gp_acq.domains.box import Box, as_domain
+from gp_acq.domains.inputs import Fidelity
 from gp_acq.domains.measure import as_measure
 from gp_acq.domains.normal import Normal
 from gp_acq.domains.pool import Pool
@@ -12,6 +13,7 @@ from gp_acq.domains.space import Space
 __all__ = [
     "Box",
     "Domain",
+    "Fidelity",
     "Normal",
     "Pool",
     "Region",

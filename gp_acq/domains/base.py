@@ -15,6 +15,7 @@ from gp_acq._checks import as_tensor, as_weights
 from gp_acq._files import Record
 from gp_acq._linalg import nearest
 from gp_acq._random import generator, sobol
+from gp_acq._torch import without_column
 from gp_acq.domains.rows import among
 from gp_acq.reading import read_coordinates
 from gp_acq.reading.cells import as_float, bad_cell
@@ -34,6 +35,44 @@ class Marginals(NamedTuple):
     """The `d` standard deviations, or half-widths."""
 
 
+class Levels(NamedTuple):
+    """The versions of a simulator, which one input of a domain chooses among.
+
+    Attributes:
+        column: That input.
+        labels: The versions. The last is the one to emulate.
+        costs: That of a run of each, unless they are to be learned.
+        others: The domain of the other inputs.
+    """
+
+    column: int
+    labels: Sequence[object]
+    costs: Sequence[float] | None
+    others: "Domain"
+
+    @property
+    def last(self) -> int:
+        """The index of the last level."""
+        return len(self.labels) - 1
+
+    def of(self, X: Tensor) -> Tensor:
+        """The index of the level of each of `... x d` points."""
+        return X[..., self.column].detach().round().long()
+
+    def removed(self, X: Tensor) -> Tensor:
+        """`... x d` points without their level."""
+        return without_column(X, self.column)
+
+    def inserted(self, X: Tensor, level: int) -> Tensor:
+        """Points of the other inputs, at one level."""
+        column = X.new_full((*X.shape[:-1], 1), level)
+        return torch.cat([X[..., : self.column], column, X[..., self.column :]], -1)
+
+    def priced(self, costs: Sequence[float], X: Tensor) -> Tensor:
+        """The cost of each of `n x d` points, given that of each level."""
+        return X.new_tensor(costs)[self.of(X)]
+
+
 class Domain(ABC):
     """A set of inputs with a probability measure on it. `bounds` is its `2 x d` box.
 
@@ -50,6 +89,8 @@ class Domain(ABC):
     """Those of the table that it was made from. They only serve to match other tables."""
     categories: Mapping[int, Sequence[Any]] = {}
     """The labels of each input that is a category."""
+    fidelity: "Levels | None" = None
+    """The levels of its `Fidelity`, if it has one."""
     bounded = True
     """Whether the measure lies within the box."""
     uses_up = False
@@ -77,6 +118,12 @@ class Domain(ABC):
     def continuous(self) -> list[bool]:
         """For each input, whether it varies continuously."""
         return (self.bounds[0] < self.bounds[1]).tolist()
+
+    @property
+    def varying(self) -> list[int]:
+        """The inputs that vary under the measure. A fidelity stays at its last level."""
+        ranging = (self.bounds[0] < self.bounds[1]).nonzero()[:, 0].tolist()
+        return [j for j in ranging if self.fidelity is None or j != self.fidelity.column]
 
     @property
     def fills_box(self) -> bool:
@@ -209,10 +256,14 @@ class Domain(ABC):
         return U
 
     def label_columns(self) -> dict[int, list[int]]:
-        """For each category of more than two labels, the column of `features` for each label."""
+        """For each category of more than two labels, the column of `features` for each label.
+
+        A fidelity's levels have an order, and stay in one column.
+        """
         found, start = {}, self.dim
         for j, labels in self.categories.items():
-            if (others := len(labels) - 1) > 1:
+            is_fidelity = self.fidelity is not None and j == self.fidelity.column
+            if (others := len(labels) - 1) > 1 and not is_fidelity:
                 found[j] = [j, *range(start, start + others)]
                 start += others
         return found
@@ -235,6 +286,12 @@ class Domain(ABC):
         """`n x d` points as dicts by name. Inputs without any take `names`, or else x0, x1, …"""
         names = self.names or names or numbered("x", self.dim)
         return [dict(zip(names, row, strict=True)) for row in self.values(X)]
+
+    def at_last_level(self, X: Tensor) -> Tensor:
+        """Whether each of `... x d` points is of the version to emulate. Without levels all are."""
+        if self.fidelity is None:
+            return X.new_ones(X.shape[:-1], dtype=torch.bool)
+        return self.fidelity.of(X) == self.fidelity.last
 
     def check(self, X: Tensor) -> None:  # noqa: B027
         """Refuse numbers that mean nothing, as opposed to points that merely lie outside."""

@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 from torch import Tensor
 
-from gp_acq._checks import warn_user
+from gp_acq._checks import as_number, warn_user
 from gp_acq._files import Record
 from gp_acq.reading.cells import as_float, bad_cell, is_blank, matching, number_in
 
@@ -245,6 +245,52 @@ class Categories(Integers):
         return self.labels.index(found[0])
 
 
+class Fidelity(Categories):
+    """An input of a `Space` that says which version of the simulator to run.
+
+    The last level is the one to emulate, so the space's measure and its samples lie on that alone.
+    The simulator is given the label.
+
+    Args:
+        levels: Their labels, from the cheapest to the most accurate. A dict gives the cost of a run
+            of each, in any unit. With a list, a campaign learns the costs from the runs' seconds.
+
+    Example:
+        >>> Space({"load": (1, 5), "mesh": Fidelity({"coarse": 1, "fine": 16})})
+        <Space: load: (1, 5), mesh: Fidelity({'coarse': 1, 'fine': 16})>
+    """
+
+    def __init__(self, levels: Mapping[Any, float] | Iterable[object]) -> None:
+        if isinstance(levels, str | set | frozenset) or not isinstance(levels, Iterable):
+            raise ValueError(f"Fidelity takes a dict or a list of levels in order, not {levels!r}.")
+        super().__init__(levels)
+        if len(self.labels) < 2:
+            raise ValueError(f"Fidelity needs at least two levels, but has only {self.labels}.")
+        self.costs: list[float] | None = None
+        if isinstance(levels, Mapping):
+            self.costs = [
+                as_number(cost, f"The cost of {label!r}", positive=True)
+                for label, cost in levels.items()
+            ]
+            if self.costs[-1] < max(self.costs):
+                raise ValueError(
+                    f"The last level is the one to emulate, but in {self} another costs more. "
+                    "List the levels from the cheapest to the most accurate."
+                )
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        return np.full_like(p, self.upper)
+
+    def stored(self) -> Record:
+        return {"levels": self.labels, "costs": self.costs}
+
+    def __repr__(self) -> str:
+        if self.costs is None:
+            return f"Fidelity({self.labels})"
+        pairs = zip(self.labels, self.costs, strict=True)
+        return f"Fidelity({{{', '.join(f'{label!r}: {cost:.12g}' for label, cost in pairs)}}})"
+
+
 class Subset(Input):
     """Some equally likely values of another input, on its scale. A measure may have such."""
 
@@ -354,6 +400,9 @@ def restored(stored: Record) -> Input:
             raise ValueError(f"SciPy has no distribution {stored['distribution']!r}")
         given = {name: float(x) for name, x in stored.items() if name != "distribution"}
         return Distributed(kind(**given))
+    if "levels" in stored:
+        labels, costs = stored["levels"], stored["costs"]
+        return Fidelity(labels if costs is None else dict(zip(labels, costs, strict=True)))
     if "range" in stored:
         return Integers(range(*stored["range"]))
     return Categories(stored["labels"]) if "labels" in stored else Uniform(*stored["uniform"])

@@ -4,6 +4,7 @@ from typing import Any
 
 from gp_acq.domains.base import Domain
 from gp_acq.domains.box import as_domain
+from gp_acq.domains.last_level import AtLastLevel
 from gp_acq.reading.names import may_go_in_order, numbered
 from gp_acq.reading.table import Table
 
@@ -11,11 +12,14 @@ from gp_acq.reading.table import Table
 def as_measure(given: Any, domain: Domain, known: tuple[str, ...] | None = None) -> Domain:
     """What `given` stands for, with its inputs matched by name and its categories by label.
 
-    `None` is the domain's own measure. `known` are the names that tables gave to its inputs.
+    `None` is the domain's own measure. `known` are the names that tables gave to its inputs. A
+    measure that leaves out a fidelity lies on its last level.
     """
     measure = domain if given is None else as_domain(given)
     if measure is domain:
         return domain
+    if domain.fidelity is not None and measure.dim == domain.dim - 1:
+        return AtLastLevel(as_measure(measure, domain.fidelity.others), domain)
     if measure.dim != domain.dim:
         raise ValueError(f"measure has {measure.dim} inputs, but domain has {domain.dim}.")
     names = domain.names or known or domain.columns

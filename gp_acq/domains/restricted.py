@@ -33,6 +33,7 @@ class Restricted(Domain):
         self.whole, self.keeps = whole, keeps
         self.bounds, self.bounded = whole.bounds, whole.bounded
         self.names, self.categories = whole.names, whole.categories
+        self.fidelity = whole.fidelity
 
     @property
     def continuous(self) -> list[bool]:

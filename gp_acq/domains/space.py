@@ -12,9 +12,10 @@ from torch import Tensor
 from gp_acq._checks import as_count, working_dtype
 from gp_acq._files import Record
 from gp_acq._random import resolve_seed, sobol
-from gp_acq.domains.base import Domain, Marginals
+from gp_acq.domains.base import Domain, Levels, Marginals
 from gp_acq.domains.inputs import (
     Distributed,
+    Fidelity,
     Input,
     Uniform,
     as_input,
@@ -39,6 +40,7 @@ class Space(Domain):
     | A frozen `scipy.stats` distribution | That measure. `loguniform` is a log scale |
     | `range(2, 9)` | Whole numbers |
     | A list or set of labels | Categories without an order |
+    | `Fidelity({"coarse": 1, "fine": 16})` | Versions of the simulator, and their costs |
 
     In tensors, inputs are in your units and a category is its index.
 
@@ -78,6 +80,7 @@ class Space(Domain):
         distributed = [i for i in self.inputs if isinstance(i, Distributed)]
         self._linear = not any(i.bend or i.squeeze for i in distributed)
         self._constrain([constraints] if isinstance(constraints, LinearConstraint) else constraints)
+        self.fidelity = self._levels()
 
     @property
     def continuous(self) -> list[bool]:
@@ -121,6 +124,11 @@ class Space(Domain):
         return P.new_tensor(self._quantiles(P.cpu().double().numpy()))
 
     def candidates(self, n: int, seed: int) -> Tensor:
+        if (levels := self.fidelity) is not None:
+            others, count = levels.others, len(levels.labels)
+            parts = (others.candidates(-(-n // count), seed + k) for k in range(count))
+            by_level = [levels.inserted(X, level) for level, X in enumerate(parts)]
+            return torch.stack(by_level, 1).flatten(0, 1)[:n]
         if self._polytope is not None:
             return self.sample(n, seed)
         # The tails are searched too, but most of a wide box is of no use.
@@ -157,7 +165,7 @@ class Space(Domain):
         return super().from_unit(U) if self._linear else self._each("from_unit", U)
 
     def features(self, U: Tensor) -> Tensor:
-        several = {j: len(labels) for j, labels in self.categories.items() if len(labels) > 2}
+        several = {j: len(columns) for j, columns in self.label_columns().items()}
         if not several:
             return U
         columns, more = list(U.split(1, -1)), []
@@ -247,6 +255,25 @@ class Space(Domain):
     @property
     def _titles(self) -> Sequence[str]:
         return self.names or [f"input {j}" for j in range(self.dim)]
+
+    def _levels(self) -> Levels | None:
+        found = [(j, i) for j, i in enumerate(self.inputs) if isinstance(i, Fidelity)]
+        if not found:
+            return None
+        if len(found) > 1 or self.dim == 1:
+            raise ValueError(
+                "A Space may have one Fidelity, beside at least one other input. For several "
+                "settings, such as a mesh and a step, give each combination a level."
+            )
+        column, fidelity = found[0]
+        kept = [j for j in range(self.dim) if j != column]
+        others = Space._like(
+            self.names and [self.names[j] for j in kept],
+            [self.inputs[j] for j in kept],
+            self._rows[:, [*kept, -2, -1]],
+            self.bounds.device,
+        )
+        return Levels(column, fidelity.labels, fidelity.costs, others)
 
     def _takes(self, X: Tensor) -> Tensor:
         """Whether each input has a value that it can take."""

@@ -55,10 +55,10 @@ class Calibration(NamedTuple):
         data: Observations,
     ) -> Self:
         """From held-out and leave-one-out predictions, and some made before their runs."""
-        spreads = [robust_spread(found.scores)]
+        spreads = [_spread(found)]
         if len(surprises) >= _FEWEST_SURPRISES:
             spreads.append(robust_spread(data.y.new_tensor(surprises)))
-        luck = 1 + _LUCK / len(data.source)
+        luck = 1 + _LUCK / int(data.at_last_level[data.source].sum())
         spread = math.hypot(*spreads) / math.sqrt(len(spreads))
         scale = luck * _overfitting(found, left_out) * max(LEAST_SCALE, spread)
         calibration = cls(scale, deterministic=data.repeats_exactly)
@@ -108,6 +108,15 @@ class Calibration(NamedTuple):
         if self.deterministic:
             return latent + allowed, torch.zeros_like(allowed)
         return latent, allowed
+
+
+def _spread(found: HeldOut) -> float:
+    """That of the scores at the last level, or at all levels if that is more.
+
+    A run that has a cheap twin tests only the gap between them, and not the rest of the error.
+    """
+    groups = found.scores, found.at_last_level().scores
+    return max(robust_spread(scores) for scores in groups if len(scores))
 
 
 def _overfitting(found: HeldOut, left_out: HeldOut) -> float:

@@ -99,10 +99,14 @@ class Data:
 
     @cached_property
     def spread(self) -> Tensor:
-        """The standard deviation of each of the m outputs, or 0 if only rounding varies it."""
+        """The standard deviation of each of the m outputs, or 0 if only rounding varies it.
+
+        With a fidelity, it is that of the last level.
+        """
         if self.basis is None:
-            return torch.stack([data.output.Y.std() for data in self.outputs]) * self.varies
-        return self.Y.std(0) * varies(self.Y)
+            return torch.stack([data.spread for data in self.outputs]) * self.varies
+        Y = self.Y[self.domain.at_last_level(self.X)]
+        return Y.std(0) * varies(Y)
 
     @cached_property
     def varies(self) -> Tensor:

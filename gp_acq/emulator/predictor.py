@@ -26,7 +26,9 @@ from gp_acq.emulator.sensitivity import SobolIndices, sobol_indices
 from gp_acq.emulator.summary import describe
 from gp_acq.models.fitting.varying import warn_if_few
 from gp_acq.reading import Names, read_points, read_runs
+from gp_acq.reading.containers import listed
 from gp_acq.reading.names import numbered
+from gp_acq.reading.points import leaves_out
 
 _MARGIN = 0.01  # A point may lie outside by this share of an input's range without a warning.
 _MOST_SMOOTHED = 2**22  # Entries of the kernel.
@@ -285,8 +287,11 @@ class Emulator:
 
     def _points(self, X: Any) -> Tensor:
         """The user's points, checked, as `... x d`."""
-        data = self._fit.data
-        points = read_points(X, self.domain, data.names.inputs, like=data.X)
+        data, levels, X = self._fit.data, self.domain.fidelity, listed(X)
+        if levels is not None and leaves_out(X, self.domain, levels.column):
+            points = levels.inserted(read_points(X, levels.others, None, data.X), levels.last)
+        else:
+            points = read_points(X, self.domain, data.names.inputs, like=data.X)
         self._warn_if_outside(points.flatten(0, -2))
         return points
 

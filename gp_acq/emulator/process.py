@@ -116,8 +116,9 @@ class Process:
         covariance, n = self.mean.covariance, len(self.results)
         if n <= 2 * _SAMPLED or not isinstance(covariance, ExactCovariance) or covariance.size > n:
             return self.left_out
-        rows = torch.randperm(n, generator=generator(0), device="cpu")[:_SAMPLED]
-        rows = rows.to(self.results.device)
+        rows = torch.randperm(n, generator=generator(0), device="cpu").to(self.results.device)
+        is_cheap = ~self.data.domain.at_last_level(covariance.design.X[rows])
+        rows = rows[is_cheap.byte().argsort(stable=True)][:_SAMPLED]
         units = (rows[:, None] == torch.arange(n, device=rows.device)).to(self.results)
         variances = whiten(covariance.factor, units).square().sum(1).reciprocal()
         return self._as_held_out(rows, self.mean.coefficients[rows] * variances, variances)
@@ -136,7 +137,8 @@ class Process:
         # A censored row's noise says how little is known of the function there, and is not a run's.
         noises = noises.where(results == self._standardized(values), design.levels[0])
         mean = self._standardized(values - residuals)
-        return HeldOut.of(results, mean, latent / unit, noises / unit, self.readout)
+        last = self.data.domain.at_last_level(design.X[rows])
+        return HeldOut.of(results, mean, latent / unit, noises / unit, self.readout, last)
 
     def _standardized(self, values: Tensor) -> Tensor:
         return (values - self._offset) / self._std

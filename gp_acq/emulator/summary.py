@@ -17,11 +17,13 @@ from gp_acq.emulator.curves import Basis
 from gp_acq.emulator.fit import Fit
 from gp_acq.emulator.process import Process
 from gp_acq.emulator.sensitivity import independent_points
+from gp_acq.models.parts import Gaps
 
 _POINTS = 4096
 _SHOWN = 0.01  # Effects with less of the variance than this go unmentioned.
 _MOST_PAIRED = 6  # Pairs are sought among so many of the inputs that matter most.
 _MOST_OUTPUTS = 8
+_HELPFUL = 0.5  # A level with less correlation explains under a quarter of the variance.
 
 
 @constant()
@@ -32,7 +34,8 @@ def describe(fit: Fit, errors: list[float], measure: Domain) -> str:
     sizes = _counted(m, "output"), _counted(n, "run"), _counted(d, "input")
     lines = ["An emulator of {} from {} of {}.".format(*sizes)]
     if fit.data.basis is not None:
-        return "\n  ".join(lines + _curve_facts(fit.data.basis, errors))
+        agreement = _agreement(fit.processes[0], measure)
+        return "\n  ".join(lines + _curve_facts(fit.data.basis, errors) + agreement)
     for j, error in enumerate(errors[:_MOST_OUTPUTS]):
         if m > 1:
             lines.append(f"{outputs[j]}:")
@@ -86,8 +89,7 @@ def _facts(fit: Fit, j: int, error: float, names: list[str], measure: Domain) ->
     if order:
         listed = ", ".join(f"{names[i]} ({min(shares[i], 1):.0%})" for i in order)
         facts.append(f"Each input's share of the variance, interactions included: {listed}.")
-    varies = (measure.bounds[0] < measure.bounds[1]).tolist()
-    if rest := [name for i, name in enumerate(names) if varies[i] and i not in order]:
+    if rest := [names[i] for i in measure.varying if i not in order]:
         facts.append(f"Inputs with less than {_SHOWN:.0%}: {', '.join(rest)}.")
     pairs = [
         f"{names[a]} with {names[b]}"
@@ -97,7 +99,7 @@ def _facts(fit: Fit, j: int, error: float, names: list[str], measure: Domain) ->
     if len(order) > 1:
         facts.append(f"Acting together: {'; '.join(pairs)}." if pairs else "Their effects add up.")
     facts += _structure(process, {i: names[i] for i in order})
-    return facts + _noise(process, fit.calibrations[j])
+    return facts + _agreement(process, measure) + _noise(process, fit.calibrations[j])
 
 
 def _two_samples(measure: Domain, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,9 +112,35 @@ def _two_samples(measure: Domain, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _structure(process: Process, names: dict[int, str]) -> list[str]:
-    placed = process.fitted.structure.placed(process.data.frame)
+    structure, levels = process.fitted.structure, process.data.domain.fidelity
+    placed = structure.placed(process.data.frame)
+    if levels is not None and structure.find(Gaps):  # The other parts do not see that column.
+        names = {i - (i > levels.column): name for i, name in names.items() if i != levels.column}
     sentences = (part.sentence(frame, names) for part, frame in placed)
     return list(dict.fromkeys(filter(None, sentences)))
+
+
+def _agreement(process: Process, measure: Domain) -> list[str]:
+    """How each cheaper level's predictions compare with the last one's."""
+    runs, levels = process.data.output.X, process.data.domain.fidelity
+    if levels is None:
+        return []
+    others = levels.removed(measure.sample(512, seed=0).to(runs))
+    counts = levels.of(runs).bincount().tolist()
+    last, name = process.median(levels.inserted(others, levels.last)), levels.labels[-1]
+    facts = [f"It emulates the level {name!r}, which has {_counted(counts[-1], 'run')}."]
+    for level, count in enumerate(counts[:-1]):
+        said = f"The level {levels.labels[level]!r} has {_counted(count, 'run')}"
+        own = process.median(levels.inserted(others, level))
+        correlation = float(torch.stack([own, last]).corrcoef()[0, 1].nan_to_num())
+        if count < 2:
+            facts.append(f"{said}, too few to compare.")
+        elif abs(correlation) < _HELPFUL:
+            facts.append(f"{said}, and is of little help: its correlation is {correlation:.2f}.")
+        else:
+            gap = f"{(own - last).square().mean().sqrt():.2g}"
+            facts.append(f"{said}. Its correlation is {correlation:.3f}, and it is off by {gap}.")
+    return facts
 
 
 def _noise(process: Process, calibration: Calibration) -> list[str]:

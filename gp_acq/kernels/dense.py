@@ -18,6 +18,7 @@ from torch.autograd.function import once_differentiable
 from gp_acq._torch import on_device
 from gp_acq.kernels.composition import has_formula_of, unscaled
 from gp_acq.kernels.interaction import InteractionKernel
+from gp_acq.kernels.levels import LevelsKernel, looked_up
 from gp_acq.kernels.mapped import MappedKernel
 from gp_acq.kernels.profiles import MaternProfile, exponential_, matern_profile
 
@@ -39,6 +40,10 @@ class DenseKernel:
         self.inner = None
         if has_formula_of(kernel, MappedKernel):
             self.inner = DenseKernel(kernel.base_kernel, self.scale)
+        self.by_level: list[tuple[Tensor, DenseKernel]] = []
+        if has_formula_of(kernel, LevelsKernel):
+            terms = kernel.terms()
+            self.by_level = [(self.scale * table.detach(), DenseKernel(k)) for table, k in terms]
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The `... x n1 x n2` matrix between `... x n1 x d` and `... x n2 x d` inputs."""
@@ -55,6 +60,12 @@ class DenseKernel:
             return partial(self._combined, [part.against(x2) for part in self.parts])
         if self.inner:
             return partial(self._mapped, self.inner.against(self.kernel.coordinates(x2)))
+        if self.by_level:
+            levels, rest = self.kernel.split(x2)
+            # Some terms do not reach the last level, where most points are.
+            terms = [(table, k) for table, k in self.by_level if table[:, levels].any()]
+            terms = terms or self.by_level
+            return partial(self._levelled, levels, [(table, k.against(rest)) for table, k in terms])
         return partial(self._called, x2)
 
     def diagonal(self, x: Tensor) -> Tensor:
@@ -66,6 +77,10 @@ class DenseKernel:
             return self.scale * reduce(self.combine, (part.diagonal(x) for part in self.parts))
         if self.inner:
             return self.inner.diagonal(self.kernel.coordinates(x))
+        if self.by_level:
+            levels, rest = self.kernel.split(x)
+            variances = (table.diagonal()[levels] * k.diagonal(rest) for table, k in self.by_level)
+            return reduce(torch.add, variances)
         with on_device(x.device):
             values = self.kernel.forward(x, x, diag=True)
         if values.ndim == x.ndim:  # Some kernels ignore `diag`.
@@ -86,6 +101,12 @@ class DenseKernel:
         assert self.combine is not None
         x1 = self._select(x1)
         return self.scale * reduce(self.combine, (part(x1) for part in parts))
+
+    def _levelled(
+        self, theirs: Tensor, terms: list[tuple[Tensor, Callable[[Tensor], Tensor]]], x1: Tensor
+    ) -> Tensor:
+        levels, rest = self.kernel.split(self._select(x1))
+        return reduce(torch.add, (looked_up(table, levels, theirs) * k(rest) for table, k in terms))
 
     def _called(self, x2: Tensor, x1: Tensor) -> Tensor:
         x1 = self._select(x1)

@@ -14,6 +14,7 @@ from gp_acq.acquisition.alc import ALC
 from gp_acq.acquisition.alm import ALM
 from gp_acq.acquisition.base import Criterion
 from gp_acq.acquisition.contour import ContourIMSE
+from gp_acq.acquisition.cost import stated_cost
 from gp_acq.acquisition.exact_imse import ExactIMSE
 from gp_acq.acquisition.global_fit import EIGF, VIGF
 from gp_acq.acquisition.hsgp_imse import HSGPIMSE
@@ -21,7 +22,7 @@ from gp_acq.acquisition.importance import as_importance
 from gp_acq.acquisition.imse import IMSE
 from gp_acq.acquisition.mice import MICE, MutualInformation
 from gp_acq.covariance import Snapshot
-from gp_acq.domains import Domain, as_measure
+from gp_acq.domains import Domain, as_domain, as_measure
 from gp_acq.integration.base import Integrator
 from gp_acq.integration.choice import choose
 from gp_acq.integration.exact import Exact
@@ -66,17 +67,21 @@ def make_criterion(
         m (Any): This, `L`, `schedule` and `max_basis` are as in `HSGPIMSE`.
         nugget (float): As in `MICE`.
         threshold (Any): As in `ContourIMSE`.
-        importance (Any): This, `noise`, `trend`, `posterior_transform` and `log` are as in `IMSE`.
+        importance (Any): This, `cost`, `noise`, `trend`, `posterior_transform` and `log` are as in
+            `IMSE`.
 
     Example:
         >>> make_criterion(model, box, "imse", integrator="gauss").error < 0.01
         True
     """
     given = given_options(options, "make_criterion")
-    check_options(criterion, integrator, measure, given)
+    check_options(criterion, integrator, measure, given, domain := as_domain(domain))
+    cost = given.pop("cost", stated_cost(domain))
     own = {name: value for name, value in given.items() if name not in SHARED}
     shared = {name: value for name, value in given.items() if name in SHARED}
     shared["X_pending"] = X_pending
+    if cost is not None:
+        shared["cost"] = cost
     snapshot, seed, q = Snapshot.of(model), resolve_seed(seed), as_count(q, "q")
     domain, pending = snapshot.domain(domain), snapshot.pending(X_pending)
     taken = snapshot.taken(domain.dim, pending)

@@ -6,7 +6,9 @@ from typing import Any, TypedDict
 from botorch.acquisition.objective import PosteriorTransform
 
 from gp_acq._checks import check_choice
+from gp_acq.acquisition.cost import CostLike, stated_cost
 from gp_acq.covariance.component import NoiseLike
+from gp_acq.domains import Domain
 
 
 class Options(TypedDict, total=False):
@@ -21,6 +23,7 @@ class Options(TypedDict, total=False):
     nugget: float | None
     threshold: Any
     importance: Any
+    cost: CostLike
     noise: NoiseLike
     trend: str | None
     posterior_transform: PosteriorTransform | None
@@ -32,9 +35,9 @@ SHARED = {"noise", "trend", "posterior_transform", "log"}
 OF_HSGP = {"m", "L", "schedule", "max_basis"}
 INTEGRATING = ("imse", "alc", "contour")
 _OWN = {
-    "imse": {"num_points", "importance", "rtol", *OF_HSGP},
-    "alc": {"num_points", "importance"},
-    "contour": {"num_points", "importance", "threshold"},
+    "imse": {"num_points", "importance", "cost", "rtol", *OF_HSGP},
+    "alc": {"num_points", "importance", "cost"},
+    "contour": {"num_points", "importance", "cost", "threshold"},
     "alm": set(),
     "eigf": set(),
     "vigf": set(),
@@ -55,7 +58,7 @@ def given_options(options: Mapping[str, object], caller: str) -> dict[str, Any]:
 
 
 def check_options(
-    criterion: str, integrator: str, measure: object, given: Mapping[str, object]
+    criterion: str, integrator: str, measure: object, given: Mapping[str, object], domain: Domain
 ) -> None:
     """Refuse what the criterion would ignore."""
     check_choice(criterion, "criterion", _OWN)
@@ -67,3 +70,13 @@ def check_options(
         raise ValueError(f"integrator={integrator!r} is for IMSE only, not for {criterion!r}.")
     if criterion not in INTEGRATING and measure is not None:
         raise ValueError(f"{criterion!r} integrates nothing, so drop `measure` or use 'imse'.")
+    if domain.fidelity is not None and criterion not in INTEGRATING:
+        raise ValueError(
+            f"{criterion!r} cannot tell what a cheap run shows of the last level of a Fidelity. "
+            f"Use one of {INTEGRATING}."
+        )
+    if domain.fidelity is not None and "cost" not in given and stated_cost(domain) is None:
+        raise ValueError(
+            "This Fidelity has no costs, and only a Campaign learns them. Give it a dict of its "
+            "levels' costs, or pass cost=."
+        )

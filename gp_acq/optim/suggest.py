@@ -97,7 +97,7 @@ def suggest(
                 )
             acqf, feasible = criterion, feasible_set(snapshot, domain, gamma, pending, criterion)
         else:
-            check_options(criterion, integrator, measure, given)
+            check_options(criterion, integrator, measure, given, domain)
             feasible = feasible_set(snapshot, domain, gamma, pending)
             if criterion in ON_A_GRID and not repeat:
                 return _from_fresh_grids(ON_A_GRID[criterion], feasible, q, pending, seed, given)

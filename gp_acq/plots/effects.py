@@ -28,8 +28,7 @@ def sobol_indices(
         >>> ax = plots.sobol_indices(Emulator.fit(X, Y, box))
     """
     first, total = emulator.sobol_indices(output=emulator.output_index(output))
-    lower, upper = emulator.measure.bounds.tolist()
-    order = [i for i in total.argsort() if lower[i] < upper[i]]
+    order = [i for i in total.argsort() if i in emulator.measure.varying]
     ax = new_axes() if ax is None else ax
     ax.barh(range(len(order)), total[order], color="lightsteelblue", label="with interactions")
     ax.barh(range(len(order)), first[order], height=0.45, color="tab:blue", label="alone")
@@ -54,7 +53,7 @@ def main_effects(
     levels = torch.linspace(0.01, 0.99, 50, dtype=P.dtype, device=P.device)
     X, values = (independent_points(domain, p) for p in (P, levels[:, None].repeat(1, domain.dim)))
     ax = new_axes() if ax is None else ax
-    for i in (domain.bounds[0] < domain.bounds[1]).nonzero()[:, 0].tolist():
+    for i in domain.varying:
         points = X.repeat(len(levels), 1, 1)
         points[..., i] = values[:, i, None]
         means = emulator.predict(points)[0].reshape(len(levels), len(X), -1)[..., j].mean(1)

@@ -65,6 +65,8 @@ class View:
         bounds = domain.bounds
         centre = domain.from_unit(torch.full_like(bounds[0], 0.5))
         centre = domain.on_levels(centre)
+        if domain.fidelity is not None:
+            centre[domain.fidelity.column] = domain.fidelity.last
         if isinstance(at, dict) and domain.names:  # Inputs that it leaves out are at the centre.
             for name in at:
                 check_choice(name, "Each key of `at`", domain.names)
@@ -155,7 +157,8 @@ class View:
 
 def _as_dims(dims: Any, domain: Domain) -> list[int]:
     varying = (domain.bounds[0] < domain.bounds[1]).nonzero()[:, 0].tolist()
-    chosen = varying[:2] if dims is None else np.atleast_1d(np.array(dims, dtype=object)).tolist()
+    chosen = domain.varying[:2] if dims is None else dims
+    chosen = np.atleast_1d(np.array(chosen, dtype=object)).tolist()
     chosen = [domain.names.index(i) if domain.names and i in domain.names else i for i in chosen]
     valid = all(isinstance(i, numbers.Integral) and i in varying for i in chosen)
     if not valid or len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen):

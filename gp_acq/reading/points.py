@@ -52,6 +52,19 @@ def read_coordinates(
     return points_in(table, domain, range(len(table)), like)
 
 
+def leaves_out(given: Any, domain: Inputs, column: int) -> bool:
+    """Whether some points lack one of the domain's inputs: its name, or else a column."""
+    table = as_table(given, "X", expected_of_inputs(domain, None))
+    if table is not None and table.names and domain.names:
+        return not table.has(domain.names[column]) and any(map(table.has, domain.names))
+    if table is not None:
+        return len(table.columns) == domain.dim - 1
+    cells = given if isinstance(given, Tensor | np.ndarray) else np.array(given, dtype=object)
+    if cells.ndim < 2 and domain.dim == 2:  # Points of the other input, or one with a label.
+        return not any(isinstance(cell, str) for cell in cells.flatten().tolist())
+    return cells.shape[-1:] == (domain.dim - 1,)
+
+
 def read_unbound(given: Any, what: str) -> tuple[Any, tuple[str, ...] | None]:
     """The numbers that a domain is made of, and their names. What is no table stays as it is."""
     given = listed(given)

@@ -21,7 +21,8 @@ class Results:
         names: Theirs, if they have any.
         Yvar: Their noise variances: one for all, `1 x m`, `k x 1` or `k x m`.
         dY: Their `k x m x d` gradients.
-        times: The `k` times that the runs took.
+        times: The `k` times that the runs spent of a budget.
+        seconds: How long each took by the clock.
     """
 
     Y: np.ndarray
@@ -29,6 +30,7 @@ class Results:
     Yvar: np.ndarray | None = None
     dY: np.ndarray | None = None
     times: np.ndarray | None = None
+    seconds: np.ndarray | None = None
 
     def of_rows(self, rows: Sequence[int]) -> Self:
         """Those of some of the runs."""
@@ -37,8 +39,14 @@ class Results:
             by_run = part is not None and part.shape[:1] == self.Y.shape[:1]
             return part[list(rows)] if part is not None and by_run else part
 
-        Y = self.Y[list(rows)]
-        return replace(self, Y=Y, Yvar=kept(self.Yvar), dY=kept(self.dY), times=kept(self.times))
+        return replace(
+            self,
+            Y=self.Y[list(rows)],
+            Yvar=kept(self.Yvar),
+            dY=kept(self.dY),
+            times=kept(self.times),
+            seconds=kept(self.seconds),
+        )
 
 
 class Context(NamedTuple):
@@ -65,6 +73,7 @@ def read_results(
     Yvar: Any = None,
     dY: Any = None,
     times: Any = None,
+    seconds: Any = None,
     noise: str = "Yvar",
 ) -> Results:
     """From tables or numbers. `noise` is what the caller calls `Yvar`."""
@@ -75,7 +84,8 @@ def read_results(
         names,
         Yvar=None if Yvar is None else _variances(Yvar, noise, context, order),
         dY=None if dY is None else _gradients(dY, context)[:, order],
-        times=None if times is None else _times(times, context),
+        times=None if times is None else _times(times, "times", context),
+        seconds=None if seconds is None else _times(seconds, "seconds", context),
     )
 
 
@@ -158,12 +168,12 @@ def _gradients(given: Any, context: Context) -> np.ndarray:
     return found.reshape(shape)
 
 
-def _times(given: Any, context: Context) -> np.ndarray:
-    found = _table_or_array(given, "times", (), context)
+def _times(given: Any, what: str, context: Context) -> np.ndarray:
+    found = _table_or_array(given, what, (), context)
     times = (found.numbers() if isinstance(found, Table) else found).flatten()
     if len(times) not in (1, context.k):
         raise ValueError(
-            f"times must be {context.k} numbers, or one for all, not {times.tolist()}."
+            f"{what} must be {context.k} numbers, or one for all, not {times.tolist()}."
         )
     return np.broadcast_to(times, context.k)
 

@@ -50,7 +50,7 @@ def read_runs(
         names: Those that are known so far.
         m: The number of outputs, if it is known.
         noise: What the caller calls `Yvar`.
-        **more: `Yvar`, `dY` or `times`, as far as the caller takes them. Each may name columns too.
+        **more: Any of `read_results`' other keywords. Each may name columns too.
     """
     is_one_table, X = Y is X, listed(X)
     given = {"Y": X if is_one_table else Y, **more}

@@ -22,6 +22,7 @@ from gp_acq import (
     Box,
     Emulator,
     ExactIMSE,
+    Fidelity,
     Normal,
     OutputWarp,
     Space,
@@ -40,15 +41,18 @@ from tests.examples import BOUNDS, gp, points, unit
 from tests.integration.cases import batches, dense, error
 
 MIXED = Space({"x": (0, 1), "y": (2, 5), "size": [1, 2, 8], "z": (0, 1)})
+LEVELLED = Space({"x": (0, 1), "mesh": Fidelity([8, 16, 32]), "size": [1, 2, 8], "z": (0, 1)})
 
 
-def with_parts(nu, kinds):
+def with_parts(nu, kinds, anchor=0):
     """A structure of these kinds with random values, and some runs."""
-    X, random = MIXED.sample(15, seed=0), np.random.default_rng(0)
-    (data,) = Data.checked(X, X.sum(1).sin().exp(), MIXED, None, None).outputs
+    space = LEVELLED if parts.Gaps in kinds else MIXED
+    X, random = space.candidates(15, seed=0), np.random.default_rng(0)
+    (data,) = Data.checked(X, X.sum(1).sin().exp(), space, None, None).outputs
     structure = Structure(nu)
     for kind in sorted([*kinds, parts.Lengths], key=parts.KINDS.index):
         part, frame = kind(np.zeros(0)), structure.frames(data.frame)[-1]
+        part = parts.Gaps(np.zeros(0), anchor) if kind is parts.Gaps else part
         reach = part.prior(frame).reach
         values = random.normal(0.3, 0.4, len(reach)) * (reach > 0)
         structure = structure.with_part(part.at(values), data.frame)
@@ -56,11 +60,13 @@ def with_parts(nu, kinds):
 
 
 KINDS = [kind for kind in parts.KINDS if kind not in (parts.Lengths, parts.Clip, parts.Exact)]
-EVERYTHING = [*KINDS, parts.Front, parts.Kink, parts.Direction]  # Some of them twice.
+EVERYTHING = [*KINDS[1:], parts.Front, parts.Kink, parts.Direction]  # Some of them twice.
 STRUCTURES = {
     **{kind.name: (2.5, [kind]) for kind in KINDS},
     "everything": (math.inf, EVERYTHING),
     "everything, rougher": (2.5, EVERYTHING),
+    "everything, from the middle level": (2.5, [parts.Gaps, *EVERYTHING], 1),
+    "gaps from the last level": (math.inf, [parts.Gaps], 2),
     "everything radial": (1.5, [kind for kind in EVERYTHING if kind is not parts.Interactions]),
 }
 

@@ -40,12 +40,14 @@ class Rules(NamedTuple):
         noise_is_set: Whether the settings say what the noise is, so that results may not.
         noiseless: Whether a point can have only one result.
         timed: Whether each run has a time.
+        clocked: Whether the costs of levels are learned from the runs' seconds.
     """
 
     partial: bool = False
     noise_is_set: bool = False
     noiseless: bool = False
     timed: bool = False
+    clocked: bool = False
 
 
 class Ledger:
@@ -150,6 +152,7 @@ class Ledger:
             telling = Telling(self._matcher(X), outcomes, replicate)
             results = telling.results(self._next_id())
             self.check(results)
+            self._check_seconds(results)
             telling.warn()
             self.commit(results, names)
 
@@ -178,6 +181,16 @@ class Ledger:
             except Exception:
                 self.memory, self.history = before
                 raise
+
+    def _check_seconds(self, results: Sequence[Run]) -> None:
+        """Data from elsewhere may go without."""
+        asked = {run.id for run in self.having("pending")}
+        untimed = any(run.y and run.seconds is None and run.id in asked for run in results)
+        if self.rules.clocked and untimed:
+            raise ValueError(
+                "The costs of the levels are learned from how long runs take, so pass seconds= "
+                "with their results. Or state the costs, as in Fidelity({'coarse': 1, 'fine': 16})."
+            )
 
     def _retractable(self, id: int) -> Run:
         run = self.runs.get(id)

@@ -29,6 +29,7 @@ class Outcome(NamedTuple):
     dy: Gradients | None = None
     time: float | None = None
     error: str | None = None
+    seconds: float | None = None
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Run:
         y: The `m` outputs. A run that failed keeps those that it has.
         yvar: Their `m` noise variances, if they were told.
         dy: Their `m x d` gradients, if they were told.
-        seconds: How long the simulator took, if `run` called it.
+        seconds: How long the simulator took, if `run` called it or that was told.
         error: Why the run failed.
     """
 
@@ -113,7 +114,13 @@ def outcomes_of(results: Results) -> list[Outcome]:
     Yvar = None if results.Yvar is None else np.broadcast_to(results.Yvar, Y.shape)
     given = {"Y": Y, "Yvar": Yvar, "dY": results.dY}
     parts = {name: part for name, part in given.items() if part is not None}
-    return [_outcome(parts, row, None if times is None else times[row]) for row in range(len(Y))]
+    found = [_outcome(parts, row, None if times is None else times[row]) for row in range(len(Y))]
+    if (seconds := results.seconds) is None:
+        return found
+    if ((seconds < 0) | np.isinf(seconds)).any():
+        raise ValueError(f"seconds must be finite and not negative, but are {seconds.tolist()}.")
+    known = (None if math.isnan(each) else each for each in seconds.tolist())
+    return [outcome._replace(seconds=each) for outcome, each in zip(found, known, strict=True)]
 
 
 def _outcome(parts: dict[str, np.ndarray], row: int, time: float | None) -> Outcome:

@@ -43,7 +43,7 @@ class Convention:
                 'call="keywords" needs inputs with names. Use a Space as the domain, or pass '
                 'call="point".'
             )
-        self._timed = ledger.rules.timed
+        self._timed, self._clocked = ledger.rules.timed, ledger.rules.clocked
         self._batched = self.call in ("tensor", "array")
         self._doubted = self._batched and call != "tensor"  # Saying so turns the checks off.
         self._returns_columns: bool | None = None  # Known once a tuple's shape has shown it.
@@ -67,7 +67,7 @@ class Convention:
 
     def batch_size(self, k: int) -> int:
         """How many of `k` runs go in the next call. One alone shows which axis is which."""
-        if not self._batched:
+        if not self._batched or self._clocked:  # The seconds of a batch do not tell levels apart.
             return 1
         first_time = not self._ran_before and (self._m is None or k == self._dim)
         axes_unclear = first_time or k == self._m

@@ -14,13 +14,15 @@ from gp_acq.campaign.running.parallel import Dispatcher, NextRuns
 
 
 class Manner(NamedTuple):
-    """How to run. These are the keywords of `run`."""
+    """How to run. All but the last are keywords of `run`."""
 
     q: int
     executor: Executor | None
     call: str | None
     timeout: float | None
     max_failures: int
+    retries: bool = True
+    """Whether the runs of a batch that raises are tried again alone, which costs them twice."""
 
     @classmethod
     def checked(
@@ -145,8 +147,8 @@ class Runner:
 
     def _batch(self, runs: list[Run]) -> None:
         reply = self.task(runs).perform()
-        # One bad point must not condemn the others, unless a second try would spend the budget.
-        if reply.error and len(runs) > 1 and not self._ledger.rules.timed:
+        # One bad point must not condemn the others.
+        if reply.error and len(runs) > 1 and self._manner.retries:
             self._convention.check_reply(reply, len(runs))
             for run in runs:
                 self._batch([run])

@@ -1,17 +1,21 @@
 """Sharing a budget of time among runs, by the scheme of Sagnol, Hege and Weiser."""
 
-import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from gp_acq.campaign.keeping.costs import Allotted
+from gp_acq.campaign.keeping.ledger import Ledger
 from gp_acq.campaign.steering.pilot import Pilot, Plan
 from gp_acq.campaign.steering.settings import PrecisionSettings
 from gp_acq.campaign.steering.start import check_room
 from gp_acq.domains import Domain
 from gp_acq.optim.allocate import allocate
+from gp_acq.optim.precision.problem import Problem, as_information
+from gp_acq.optim.precision.search import ROUGH
 
 _START_SHARE = 0.25  # Of the budget.
 
@@ -19,16 +23,9 @@ _START_SHARE = 0.25  # Of the budget.
 class ByAllocation(Pilot[PrecisionSettings]):
     """The pilot of a `PrecisionCampaign`."""
 
-    def time_of(self, *statuses: str) -> float:
-        """That of the runs with these statuses."""
-        return math.fsum(run.time or 0 for run in self.ledger.having(*statuses))
-
-    @property
-    def remaining(self) -> float:
-        """The part of the budget that is not spent or given to a pending run."""
-        budget = self.settings.budget
-        left = budget - self.time_of("done", "failed", "pending")
-        return left if left > 1e-6 * budget else 0.0  # Times may have been through float32.
+    def __init__(self, settings: PrecisionSettings, ledger: Ledger) -> None:
+        super().__init__(settings, ledger)
+        self.costs = Allotted(ledger)
 
     def try_out(self) -> None:
         super().try_out()
@@ -37,9 +34,9 @@ class ByAllocation(Pilot[PrecisionSettings]):
             candidates = settings.domain.sample(2, seed=0)
             self._allocate(self._trial_model(), self.measure, candidates, settings.budget, seed=0)
 
-    def _choose(self, q: int, start: Tensor, seed: int) -> Plan:
+    def _choose(self, q: int, start: Tensor, seed: int, left: float) -> Plan:
         settings, ledger = self.settings, self.ledger
-        purse = _Purse(self.remaining, least=settings.min_time or settings.budget / 1000)
+        purse = _Purse(left, least=settings.min_time or settings.budget / 1000)
         even_share = _START_SHARE * settings.budget / max(settings.n_init, 2)
         purse.grant([settings.init_time or even_share] * len(start))
         if len(start) == q or purse.left == 0:
@@ -82,8 +79,14 @@ class ByAllocation(Pilot[PrecisionSettings]):
             X_pending=X_pending,
             pending_times=pending_times,
             seed=seed,
-            **self.settings.options,
+            **self._defaults(candidates, budget) | dict(self.settings.options),
         ).times
+
+    def _defaults(self, candidates: Tensor, budget: float) -> dict[str, Any]:
+        """A plan is made again after its first runs, so a local optimum need not be the best."""
+        w, X = as_information(self.settings.information), self.ledger.tensor(candidates.tolist())
+        is_concave, _ = Problem([], X, w, budget, relative=True).survey()
+        return {} if is_concave else {"restarts": 1, "tol": ROUGH}
 
 
 class _Purse:

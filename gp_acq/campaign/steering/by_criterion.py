@@ -10,9 +10,14 @@ from torch import Tensor
 
 from gp_acq._threads import threads_for
 from gp_acq.acquisition.contour import as_thresholds
+from gp_acq.acquisition.cost import Cost
+from gp_acq.campaign.keeping.costs import ByPoint, Clocked, Stated
+from gp_acq.campaign.keeping.ledger import Ledger
+from gp_acq.campaign.steering.affording import affordable, paid_for, trials_due
 from gp_acq.campaign.steering.pilot import Pilot, Plan
 from gp_acq.campaign.steering.repeat import noise_test
 from gp_acq.campaign.steering.settings import SequentialSettings
+from gp_acq.campaign.steering.start import Start
 from gp_acq.covariance import Snapshot
 from gp_acq.domains import Domain, Pool, distinct
 from gp_acq.domains.restricted import without
@@ -35,7 +40,40 @@ class _Ahead(NamedTuple):
 class ByCriterion(Pilot[SequentialSettings]):
     """The pilot of a `Campaign`."""
 
+    costs: ByPoint
     _ahead: _Ahead | None = None
+
+    def __init__(self, settings: SequentialSettings, ledger: Ledger) -> None:
+        super().__init__(settings, ledger)
+        self.costs = Clocked(ledger)
+        if settings.cost is not None:
+            self.costs = Stated(ledger, Cost(settings.cost, ledger.tensor([]).dtype))
+
+    @property
+    def start(self) -> Start:
+        untimed = self.costs.unknown_levels() if self.ledger.rules.clocked else []
+        return super().start._replace(untimed=untimed, trials=trials_due(self.costs))
+
+    def check_budget(self, budget: float) -> None:
+        """Refuse one that is known to be too small for the start, or for the pending runs."""
+        costs, domain = self.costs, self.settings.domain
+        if not isinstance(costs, Stated):
+            return
+        first = self.start._replace(trials=0)
+        start = first.points(domain, int(min(first.missing(), self.room())))
+        needed = costs.spent + (float(costs.expected(start).sum()) if len(start) else 0.0)
+        if needed <= budget * (1 + costs.rounding):
+            return
+        if len(start):
+            raise ValueError(
+                f"The budget of {budget:g} is below the {needed:g} that the campaign will have "
+                f"spent after the {len(start)} runs of its start. Raise it, or lower n_init."
+            )
+        if self.ledger.having("pending"):
+            raise ValueError(
+                f"With its pending runs the campaign has spent {needed:g}, which is above the "
+                f"budget of {budget:g}. Raise it, or cancel some of those."
+            )
 
     def error(self) -> float:
         levels = self._levels()
@@ -62,36 +100,53 @@ class ByCriterion(Pilot[SequentialSettings]):
             return None
         return as_thresholds(options["threshold"], m)
 
-    def _choose(self, q: int, start: Tensor, seed: int) -> Plan:
+    def _choose(self, q: int, start: Tensor, seed: int, left: float) -> Plan:
         self._levels()  # Refuses a wrong number of them now, and not after the start.
         if len(start) == q:
-            return Plan(start)
+            return Plan(paid_for(start, self.costs, left))
         runs, lost = len(self.ledger.runs), len(self.ledger.having("failed", "cancelled"))
         ahead = self._ahead
-        if ahead is not None and (ahead.runs, ahead.lost) == (runs, lost) and len(ahead.X) >= q:
-            X = ahead.X
-        else:
+        holds = ahead is not None and (ahead.runs, ahead.lost) == (runs, lost)
+        X = paid_for(ahead.X, self.costs, left) if ahead and holds else start[:0]
+        if len(X) < q:
             count = max(q - len(start), self._worth_choosing_ahead())
-            X = torch.cat([start, self._place(count, start, seed)])
-        self._ahead = _Ahead(runs + q, lost, X[q:])
+            X = torch.cat([start, self._place(count, start, seed, left)])
+            X = paid_for(X, self.costs, left)
+        self._ahead = _Ahead(runs + q, lost, self._can_wait(X, q))
         return Plan(X[:q])
 
     def _worth_choosing_ahead(self) -> int:
         """Results do not move the next points until hyperparameters change.
 
-        That is slow with many runs, and a batch costs little more than one point.
+        That is slow with many runs, and with cheap ones. A batch costs little more than one point.
         """
-        n = len(self.ledger.having("done"))
-        return n // 100 if n > _PLANS_FROM and not self.settings.domain.uses_up else 0
+        n, domain = len(self.ledger.having("done")), self.settings.domain
+        if domain.fidelity is not None:
+            return n // 10
+        return n // 100 if n > _PLANS_FROM and not domain.uses_up else 0
 
-    def _place(self, q: int, start: Tensor, seed: int) -> Tensor:
-        """`q` points, given those of the `start` that are in the same batch."""
+    def _can_wait(self, X: Tensor, q: int) -> Tensor:
+        """The points after the first q, up to a costly run. Its result may change the rest."""
+        domain = self.settings.domain
+        if domain.fidelity is None:
+            return X[q:]
+        costly = domain.at_last_level(X).long()
+        follows_one = costly.cumsum(0) > costly
+        return X[q:][~follows_one[q:]]
+
+    def _place(self, q: int, start: Tensor, seed: int, left: float) -> Tensor:
+        """`q` points, given those of the `start` that are in the same batch.
+
+        There are fewer if what is `left` of a budget pays for none that is worth running.
+        """
         repeat = start[:0]
         if self._may_test_noise():
             repeat = noise_test(self.learner.current(), self.ledger.taken).to(start)
+            repeat = paid_for(repeat, self.costs, left)
         if len(repeat) == q:
             return repeat
-        return torch.cat([repeat, self._search(q - len(repeat), torch.cat([start, repeat]), seed)])
+        found = self._search(q - len(repeat), torch.cat([start, repeat]), seed, left)
+        return torch.cat([repeat, found])
 
     def _may_test_noise(self) -> bool:
         """Whether a run may go to a repeat. A pool forbids it, and so does a user's spacing."""
@@ -101,10 +156,16 @@ class ByCriterion(Pilot[SequentialSettings]):
         past_start = len(self.ledger.having("done")) >= 2 * settings.n_init
         return by_default and allowed and past_start and not settings.domain.uses_up
 
-    def _search(self, q: int, start: Tensor, seed: int) -> Tensor:
+    def _search(self, q: int, start: Tensor, seed: int, left: float) -> Tensor:
         ledger, failures, fit = self.ledger, self.failures, self.learner.current()
         domain = without(failures.safe(q), ledger.points(failures.shunned()))
         measure = failures.working(self.measure)
+        part = affordable(domain, self.costs, left, fit.snapshot, measure or ledger.domain, seed)
+        if part is None:
+            return start[:0]
+        if part is not domain:
+            domain, measure = part, measure or ledger.domain
+            q = q if self.settings.repeats else int(min(q, part.room(ledger.taken)))
         keywords = {"X_pending": torch.cat([ledger.points(self._waiting()), start]), "seed": seed}
         if fit.data.basis is not None:  # Components count by their sizes, and are not standardized.
             sizes = fit.data.X.new_ones(len(fit.processes))
@@ -145,11 +206,18 @@ class ByCriterion(Pilot[SequentialSettings]):
         defaults: dict[str, Any] = {"repeat": settings.repeats}
         if settings.options.get("sequential") is not False:
             defaults["max_steps"] = _STEPS
+        if settings.domain.fidelity is not None and criterion in INTEGRATING:
+            defaults["cost"] = self._cost_of
         if criterion == "contour" or callable(criterion):  # A contour's runs belong close together.
             return defaults
         if settings.recipe.structure and criterion in INTEGRATING:
             return defaults | {"importance": "error"}
-        if settings.measure is None and domain.bounded and not domain.uses_up:
+        fills_all = settings.measure is None and settings.domain.fidelity is None
+        if fills_all and domain.bounded and not domain.uses_up:
             # A model that overrates the smoothness pairs up its runs, and never learns better.
             return defaults | {"gamma": 0.5}
         return defaults
+
+    def _cost_of(self, X: Tensor) -> Tensor:
+        """Only a trial of the settings meets a cost that is not yet known."""
+        return self.costs.expected(X) + bool(self.costs.unknown_levels())

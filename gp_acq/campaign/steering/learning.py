@@ -14,6 +14,7 @@ from gp_acq.campaign.keeping.ledger import Ledger
 from gp_acq.campaign.keeping.notes import FitState, Step
 from gp_acq.campaign.keeping.runs import Run
 from gp_acq.campaign.steering.recipe import Recipe
+from gp_acq.campaign.steering.start import of_last_level
 from gp_acq.emulator.curves import Basis
 from gp_acq.emulator.data import Data, with_nulls
 from gp_acq.emulator.fit import Fit, Surprises, restored_fits
@@ -24,6 +25,7 @@ ALWAYS_REFIT = 200
 """Beyond this many results, what is learned from them waits for a twentieth more."""
 
 _GROWTH = 1.2  # The structure is chosen again once the results have grown by this factor.
+_COSTLY_WAIT = 3  # For the last level of a fidelity, it is by that from so many more.
 
 Way = Literal["choose", "refit", "keep"]
 """To choose the structure, to fit its values again, or to keep those and only add the results."""
@@ -53,7 +55,7 @@ class Learner:
             return self.fit
         if not self._state.outputs:
             return self._adopt(done, "choose")
-        if way := self._due(len(done)):
+        if way := self._due(done):
             try:
                 return self._adopt(done, way)
             except Exception as error:
@@ -91,15 +93,28 @@ class Learner:
     def _state(self) -> FitState:
         return self.ledger.memory.fit
 
-    def _due(self, n: int) -> Way | None:
-        """What the schedule asks for at n results, beyond adding them."""
+    def _due(self, done: list[Run]) -> Way | None:
+        """What the schedule asks for at these results, beyond adding them."""
+        if self._state.chosen > len(done):  # Results have been taken out of the file.
+            return "choose"
+        ways = [self._due_at(len(done), self._state.tuned, self._state.chosen)]
+        if (
+            self.ledger.domain.fidelity is not None
+        ):  # Each of the last level's runs matters.
+            parts = done, done[: self._state.tuned], done[: self._state.chosen]
+            n, tuned, chosen = (len(of_last_level(self.ledger, part)) for part in parts)
+            ways.append(self._due_at(n, tuned, chosen + _COSTLY_WAIT))
+        return "choose" if "choose" in ways else "refit" if "refit" in ways else None
+
+    def _due_at(self, n: int, tuned: int, chosen: int) -> Way | None:
+        """At n results, given how many there were when values were found and structure chosen."""
         state = self._state
         noise_varies = any("shape" in record for record in state.outputs)
         is_slow = n > ALWAYS_REFIT or noise_varies
         wait = max(self.refit_every, n // 20 if is_slow else 0)
-        if state.tuned <= n < state.tuned + wait:
+        if tuned <= n < tuned + wait:
             return None
-        return "refit" if state.chosen <= n < state.chosen * _GROWTH else "choose"
+        return "refit" if n < chosen * _GROWTH else "choose"
 
     def _results(self) -> list[Run]:
         if len(done := self.ledger.having("done")) < 2:
@@ -164,7 +179,8 @@ class Learner:
     def _surprises(self, done: list[Run], data: Data) -> Surprises:
         """How far off the last fits were at the latest quarter of the results, before they came."""
         seen, known = self._state.seen, self._state.surprises
-        if not 0 < seen < len(done):
+        tests = data.domain.at_last_level(data.X[seen:])
+        if not (seen > 0 and tests.any()):
             return known
         old = self.fit
         if old is None or self.held != done[:seen]:  # As after loading.
@@ -173,8 +189,8 @@ class Learner:
             if not _admit(fits, earlier):
                 return known
             old = Fit(earlier, fits, self.recipe.kernel)
-        scores = old.scores_at(data.X[seen:], data.Y[seen:]).clamp(-1e6, 1e6)
-        count = min(max(len(done) // 4, 8), 100)
+        scores = old.scores_at(data.X[seen:], data.Y[seen:])[tests].clamp(-1e6, 1e6)
+        count = min(max(len(of_last_level(self.ledger, done)) // 4, 8), 100)
         return [*known, *with_nulls(scores)][-count:]
 
 
@@ -204,7 +220,7 @@ def _left_out_error(fit: Fit) -> float | None:
         squares = fit.data.Y.new_tensor(
             [each.some_left_out.squared_error for each in fit.processes]
         )
-    variances = torch.stack([seen.output.Y.var() for seen in fit.data.outputs])
+    variances = torch.stack([seen.spread.square() for seen in fit.data.outputs])
     if fit.data.basis is not None:  # A small component may be all error, and harmless.
         return float((squares.sum() / variances.sum()).sqrt())
     relative = (squares / variances).sqrt()[fit.data.varies]

@@ -1,5 +1,6 @@
 """What steers either kind of campaign."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from typing import Generic, NamedTuple, TypeVar
@@ -10,13 +11,14 @@ from torch import Tensor
 
 from gp_acq._checks import working_dtype
 from gp_acq._random import sobol
+from gp_acq.campaign.keeping.costs import Costs
 from gp_acq.campaign.keeping.ledger import Ledger
 from gp_acq.campaign.keeping.notes import Streak
 from gp_acq.campaign.keeping.runs import Run
 from gp_acq.campaign.steering.failures import Failures
 from gp_acq.campaign.steering.learning import Learner
 from gp_acq.campaign.steering.settings import Settings
-from gp_acq.campaign.steering.start import space_filling, start_size
+from gp_acq.campaign.steering.start import Start, of_last_level
 from gp_acq.domains import Domain, as_measure
 from gp_acq.emulator.predictor import Emulator
 from gp_acq.models.fit import fit_model
@@ -24,6 +26,7 @@ from gp_acq.models.fit import fit_model
 S = TypeVar("S", bound=Settings)
 
 _TESTS = 6  # The fewest runs that must confirm an error estimate.
+_COSTLY_TESTS = 2  # Of those, so many must be of the last level.
 
 
 class Plan(NamedTuple):
@@ -35,6 +38,8 @@ class Plan(NamedTuple):
 
 class Pilot(ABC, Generic[S]):
     """Reads the ledger, and says what comes next. A subclass places the runs after the start."""
+
+    costs: Costs
 
     def __init__(self, settings: S, ledger: Ledger) -> None:
         self.settings, self.ledger = settings, ledger
@@ -52,6 +57,12 @@ class Pilot(ABC, Generic[S]):
         if names not in self._measures:
             self._measures[names] = as_measure(self.settings.measure, self.settings.domain, names)
         return self._measures[names]
+
+    @property
+    def start(self) -> Start:
+        """The runs that fill the space."""
+        settings = self.settings
+        return Start(self.ledger, settings.n_init, settings.seed, settings.repeats)
 
     def emulator(self) -> Emulator:
         """The current fit, with its error measured where the simulator works."""
@@ -75,17 +86,14 @@ class Pilot(ABC, Generic[S]):
             return np.inf
         return self.settings.domain.room(self.ledger.taken)
 
-    def plan(self, q: int) -> Plan:
-        """Up to `q` new runs. The time that this takes goes into the history."""
+    def plan(self, q: int, left: float = math.inf) -> Plan:
+        """Up to `q` new runs, which cost at most what is `left`. The history gets its time."""
         ledger, settings = self.ledger, self.settings
         began, fits = time.perf_counter(), len(ledger.history)
-        k = start_size(ledger, q, settings.n_init)
-        domain = self.failures.safe(q) if k else settings.domain
-        start = space_filling(
-            domain, k, ledger.taken, settings.n_init, settings.seed, settings.repeats
-        )
+        k = self.start.share_of(q)
+        start = self.start.points(self.failures.safe(q) if k else settings.domain, k)
         seed = np.random.default_rng([settings.seed, len(ledger.runs)]).integers(2**31)
-        plan = self._choose(q, start, int(seed))
+        plan = self._choose(q, start, int(seed), left)
         if ledger.history:
             fitting = sum(step.fit_seconds for step in ledger.history[fits:])
             last = ledger.history[-1]
@@ -97,21 +105,23 @@ class Pilot(ABC, Generic[S]):
 
         The first time that it dips below is often luck.
         """
-        ledger, n = self.ledger, len(self.ledger.having("done"))
-        if target_error is None or n < max(2, self.settings.n_init):
+        if target_error is None or not self.start.is_over():
             return False
+        ledger, done = self.ledger, self.ledger.having("done")
         varies = self.learner.current().data.varies.any()
         if not (varies and self.error() <= target_error):
             ledger.memory = ledger.memory._replace(below=None)
             return False
         streak = ledger.memory.below
-        if streak is None or streak.target > target_error or streak.since > n:
-            streak = Streak(target_error, since=n)
+        if streak is None or streak.target > target_error or streak.since > len(done):
+            streak = Streak(target_error, since=len(done))
         ledger.memory = ledger.memory._replace(below=streak)
-        return n >= streak.since + max(_TESTS, streak.since // 12)
+        tests = done[streak.since :]
+        enough = len(tests) >= max(_TESTS, streak.since // 12)
+        return enough and len(of_last_level(ledger, tests)) >= _COSTLY_TESTS
 
     @abstractmethod
-    def _choose(self, q: int, start: Tensor, seed: int) -> Plan:
+    def _choose(self, q: int, start: Tensor, seed: int, left: float) -> Plan:
         """Up to `q` new runs, of which the first are at the `start` points."""
 
     def _waiting(self) -> list[Run]:
@@ -129,4 +139,6 @@ class Pilot(ABC, Generic[S]):
         Y = (sums - sums.mean()) * (1 + 1e3 * sought.norm())
         X = domain.from_unit(U)
         X = domain.snap(X) if domain.categories else X
+        if domain.fidelity is not None:
+            X[:2, domain.fidelity.column] = domain.fidelity.last
         return fit_model(X, Y.expand(-1, m), domain, kernel=self.settings.kernel, noise=1e-2)

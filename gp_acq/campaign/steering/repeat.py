@@ -22,6 +22,7 @@ def noise_test(fit: Fit, taken: Tensor) -> Tensor:
             X, y = process.data.output.X, process.data.output.Y[:, 0]
             # The least and the largest result may be a plateau's, which has no noise to show.
             useful = data.domain.contains(X) & (y > y.min()) & (y < y.max())
+            useful &= data.domain.at_last_level(X)
             if useful.any():
                 return X[useful][process.left_out.misses[useful].abs().argmax(), None]
     return taken[:0]

@@ -14,6 +14,7 @@ from torch import Tensor
 from gp_acq._checks import as_count, as_number, check_choice
 from gp_acq._files import Record
 from gp_acq._random import resolve_seed
+from gp_acq.acquisition.cost import CostLike, stated_cost
 from gp_acq.campaign.keeping.ledger import Rules
 from gp_acq.campaign.steering.encoding import encode
 from gp_acq.campaign.steering.recipe import Recipe, StatedNoise, TimedNoise
@@ -135,7 +136,18 @@ class SequentialSettings(Settings):
 
     @property
     def rules(self) -> Rules:
-        return Rules(self.partial, noise_is_set=self.noise is not None, noiseless=self.noise == 0)
+        return Rules(
+            self.partial,
+            noise_is_set=self.noise is not None,
+            noiseless=self.noise == 0,
+            clocked=self.domain.fidelity is not None and self.cost is None,
+        )
+
+    @property
+    def cost(self) -> CostLike:
+        """What the user has said that runs cost."""
+        given = self.options.get("cost")
+        return stated_cost(self.domain) if given is None else given
 
     @property
     def repeats(self) -> bool:
@@ -194,6 +206,11 @@ class PrecisionSettings(Settings):
         return Rules(timed=True)
 
     def _checked(self) -> Self:
+        if self.domain.fidelity is not None:
+            raise ValueError(
+                "A PrecisionCampaign is for runs that differ only in their noise. For the levels "
+                "of a Fidelity, use a Campaign and its run(budget=...)."
+            )
         return replace(
             super()._checked(),
             budget=as_number(self.budget, "budget", positive=True),

@@ -33,6 +33,7 @@ class HeldOut(NamedTuple):
         variances: The prediction's variance, without noise.
         noises: The noise variance of the site's result.
         misses: The residuals in the user's units.
+        last: 1 if the site is of the last level of fidelity, or there are no levels. Otherwise 0.
     """
 
     means: Tensor
@@ -40,10 +41,17 @@ class HeldOut(NamedTuple):
     variances: Tensor
     noises: Tensor
     misses: Tensor
+    last: Tensor
 
     @classmethod
     def of(
-        cls, y: Tensor, mean: Tensor, variances: Tensor, noises: Tensor, readout: Readout
+        cls,
+        y: Tensor,
+        mean: Tensor,
+        variances: Tensor,
+        noises: Tensor,
+        readout: Readout,
+        last: Tensor,
     ) -> Self:
         """From the results y and their predicted `mean`."""
         misses = readout.median(y) - readout.median(mean)
@@ -54,12 +62,16 @@ class HeldOut(NamedTuple):
             on_floor = y.maximum(mean) <= floor + rounding
             on_cap = y.minimum(mean) >= cap - rounding
             residuals = residuals.masked_fill(on_floor | on_cap, torch.nan)
-        return cls(mean, residuals, variances.clamp_min(0), noises, misses)
+        return cls(mean, residuals, variances.clamp_min(0), noises, misses, last.to(y))
+
+    def at_last_level(self) -> Self:
+        """Those of the version to emulate."""
+        return type(self)(*(each[self.last > 0] for each in self))
 
     @property
     def squared_error(self) -> float:
-        """The mean squared miss."""
-        return float(self.misses.square().mean())
+        """The mean squared miss, at the last level."""
+        return float(self.misses[self.last > 0].square().mean())
 
     @property
     def scores(self) -> Tensor:
@@ -97,7 +109,8 @@ class Trial:
         precision = self.precision()
         variances = precision.diagonal().reciprocal()
         mean = self.mean + self.rows - variances * (precision @ self.rows)
-        return HeldOut.of(self.y, mean, variances - self.row_noises, self.noises, self.readout)
+        latent, last = variances - self.row_noises, self.data.at_last_level
+        return HeldOut.of(self.y, mean, latent, self.noises, self.readout, last)
 
     def own_error(self, scale: float) -> float:
         """The mean variance of a run over the domain, in the user's units and under a `scale`."""
@@ -128,11 +141,13 @@ def held_out(fitted: Fitted, data: Observations, to_beat: float = math.inf) -> H
     order = torch.randperm(n, generator=generator(0), device="cpu")
     if clip is not None:  # Each fold gets its share of the runs off the plateau.
         order = order[clip.sides(data).abs().cpu()[order].argsort(stable=True)]
+    order = order[data.levels.cpu()[order].argsort(stable=True)]  # And of each level.
     fold = torch.empty_like(order)
     fold[order] = torch.arange(n, device="cpu") % _FOLDS
     loosened = tuple(part.loosened() for part in fitted.structure.parts)
     start = replace(fitted, structure=replace(fitted.structure, parts=loosened))
     found = data.y.new_zeros(len(HeldOut._fields), n)
+    found[-1] = data.at_last_level
     for k in range(min(_FOLDS, n)):
         rest, own = (fold != k).nonzero()[:, 0], (fold == k).nonzero()[:, 0]
         without = refitted(start, data.subset(rest), revive=True)

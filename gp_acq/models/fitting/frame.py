@@ -10,6 +10,8 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gp_acq._torch import without_column
+
 
 class Frame(NamedTuple):
     """D columns: first those that stand for inputs, and then any that parts have added.
@@ -20,6 +22,7 @@ class Frame(NamedTuple):
         labelled: For each column that stands for an input, whether that is a category.
         numbered: For each category whose labels are numbers, its columns and those numbers.
         nu: The smoothness of the structure that they belong to.
+        fidelity: The column that runs from 0 to 1 over a simulator's levels, and their number.
     """
 
     box: Tensor
@@ -27,6 +30,7 @@ class Frame(NamedTuple):
     labelled: tuple[bool, ...]
     numbered: Mapping[tuple[int, ...], Sequence[float]]
     nu: float = math.inf
+    fidelity: tuple[int, int] | None = None
 
     @property
     def width(self) -> int:
@@ -47,6 +51,18 @@ class Frame(NamedTuple):
         """With one more column, whose range is about 0 to 1."""
         box = torch.cat([self.box, self.box.new_tensor([[0], [1]])], 1)
         return self._replace(box=box, log_extent=np.append(self.log_extent, 0.0))
+
+    def without_fidelity(self) -> "Frame":
+        """The other columns."""
+        assert self.fidelity is not None
+        column = self.fidelity[0]
+        return Frame(
+            without_column(self.box, column),
+            np.delete(self.log_extent, column),
+            self.labelled[:column] + self.labelled[column + 1 :],
+            {tuple(j - (j > column) for j in key): labels for key, labels in self.numbered.items()},
+            self.nu,
+        )
 
     def padded(self, coefficients: Tensor) -> Tensor:
         """Coefficients of the inputs, with zeros for the added columns."""

@@ -22,12 +22,20 @@ class WarpedResults(NamedTuple):
 
 
 class Pull(NamedTuple):
-    """The derivatives of a loss in a `Gram`'s matrix, diagonal and log scale, and a = C⁻¹r."""
+    """The derivatives of a loss in a `Gram`'s matrix, diagonal and log scale, and a = C⁻¹r.
+
+    Any `factors` multiply that matrix entry by entry, before the loss sees it.
+    """
 
     matrix: Tensor
     diagonal: Tensor
     log_scale: Tensor
     a: Tensor
+    factors: Tensor | None = None
+
+    def through(self, derivative: Tensor) -> Tensor:
+        """A derivative of the matrix, as the loss sees it."""
+        return derivative if self.factors is None else derivative * self.factors
 
 
 class Slopes(NamedTuple):
@@ -68,10 +76,11 @@ def stationary_gram(U: Tensor, log_lengths: np.ndarray, profile: MaternProfile) 
 
     def differentiate(pull: Pull) -> Slopes:
         # Both are sums of slope_ij (z_ik − z_jk)², with the square expanded.
-        M = (pull.matrix * slope).fill_diagonal_(0)
+        seen = pull.through(slope)
+        M = (pull.matrix * seen).fill_diagonal_(0)
         gradient = 2 * (M.sum(1) @ squares - (Z * (M @ Z)).sum(0))
         d = Z.shape[1]
-        sums = slope @ (torch.cat([ones[:, None], Z, squares], 1) * pull.a[:, None])
+        sums = seen @ (torch.cat([ones[:, None], Z, squares], 1) * pull.a[:, None])
         plain, first, second = sums.split_with_sizes([1, d, d], 1)
         tangents = second.addcmul_(squares, plain).addcmul_(Z, first, value=-2)
         if len(log_lengths) == 1:

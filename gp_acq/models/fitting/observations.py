@@ -10,12 +10,14 @@ import torch
 from botorch.models.transforms import Standardize
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from gp_acq._checks import as_results, as_tensor, check_choice, working_dtype
 from gp_acq._linalg import nearest
 from gp_acq._random import generator
 from gp_acq._torch import constant
 from gp_acq.domains import Domain
+from gp_acq.kernels.levels import level_of
 from gp_acq.models.fitting.frame import Frame
 from gp_acq.models.fitting.replicates import Replicates, sites
 
@@ -100,6 +102,7 @@ class Observations:
     def __init__(self, output: Output, domain: Domain, scale_inputs: bool = True) -> None:
         self.output, self.domain = output, domain
         X, Y, dY, noise = output.X, output.Y, output.dY, output.noise
+        _check_last_level(X, domain)
         self.normalize = _input_transform(output, domain) if scale_inputs else None
         self.standardize = Standardize(1, min_stdv=_rounding(Y))
         rows = self.standardize(Y)[0]
@@ -153,6 +156,30 @@ class Observations:
         return self.scaled(points), weights.to(self.y)
 
     @property
+    def levels(self) -> Tensor:
+        """The index of each site's level of fidelity, which is 0 if there are none."""
+        if self.frame.fidelity is None:
+            return self.U.new_zeros(len(self.U), dtype=torch.long)
+        return level_of(self.U, *self.frame.fidelity)
+
+    @property
+    def at_last_level(self) -> Tensor:
+        """Whether each site is of the version to emulate."""
+        return self.levels == (0 if self.frame.fidelity is None else self.frame.fidelity[1] - 1)
+
+    @property
+    def spread(self) -> Tensor:
+        """The standard deviation of that version's results, in the user's units."""
+        return self.output.Y[self.domain.at_last_level(self.output.X)].std()
+
+    def of_level(self, level: int) -> "Observations":
+        """The runs of one level, as a simulator of its own."""
+        levels = self.domain.fidelity
+        assert levels is not None
+        output = self.output.at(levels.of(self.output.X) == level)
+        return Observations(output._replace(X=levels.removed(output.X)), levels.others)
+
+    @property
     def counts(self) -> Tensor:
         """How many runs each row stands for, where their noise is learned."""
         return torch.ones_like(self.y) if self.replicates is None else self.replicates.counts
@@ -185,8 +212,7 @@ class Observations:
         """A fixed, random `count` of the runs, or all if there are no more."""
         if count >= len(self.U):
             return self
-        order = torch.randperm(len(self.U), generator=generator(0), device="cpu")
-        return self.subset(order[:count])
+        return self.subset(self._shuffled(count)[:count])
 
     def sample(self, count: int) -> "Observations":
         """A fixed `count` of the sites, to learn hyperparameters for all of them.
@@ -196,7 +222,7 @@ class Observations:
         """
         if count >= len(self.U):
             return self
-        order = torch.randperm(len(self.U), generator=generator(0), device="cpu")
+        order = self._shuffled(count // 2)
         spread, rest = order[: count // 2], order[count // 2 :]
         unit = self.U / self.extent
         gaps = nearest(unit[rest], unit[spread[:_CLUMPS]])[0]
@@ -224,6 +250,16 @@ class Observations:
             return max(1e-12 * n, 400 * eps)
         return 4 * eps * max(n, 100)
 
+    def _shuffled(self, count: int) -> Tensor:
+        """The sites in a fixed, random order. Each level has its share of the first `count`."""
+        order = torch.randperm(len(self.U), generator=generator(0), device="cpu")
+        if self.frame.fidelity is None:
+            return order
+        levels = self.levels.cpu()[order]
+        place_in_level = one_hot(levels).cumsum(0).gather(1, levels[:, None])[:, 0]
+        is_later = place_in_level > count // self.frame.fidelity[1]
+        return order[is_later.byte().argsort(stable=True)]
+
     def _repeats_exactly(self) -> bool:
         """Results that are rounded, or lie on a plateau, can agree in spite of noise."""
         if self.pooled or len(self.U) == len(self.source):
@@ -246,7 +282,10 @@ class Observations:
             for j, columns in spread_out.items()
             if all(map(_is_number, domain.categories[j]))
         }
-        return Frame(box, self.extent.log().cpu().numpy(), labelled, numbered)
+        frame = Frame(box, self.extent.log().cpu().numpy(), labelled, numbered)
+        if domain.fidelity is None or self.normalize is None:
+            return frame
+        return frame._replace(fidelity=(domain.fidelity.column, len(domain.fidelity.labels)))
 
     def _pool(self, y: Tensor, known: Tensor | None) -> None:
         precisions = torch.ones_like(y) if known is None else known.where(known > 0, 1.0) ** -1
@@ -257,6 +296,15 @@ class Observations:
             self.replicates = runs
         else:
             self.noise = (self.noise > 0) / totals
+
+
+def _check_last_level(X: Tensor, domain: Domain) -> None:
+    if domain.fidelity is not None and (count := int(domain.at_last_level(X).sum())) < 2:
+        raise ValueError(
+            f"The last level, {domain.fidelity.labels[-1]!r}, is the one to emulate, and needs at "
+            f"least 2 runs but has {count}. Cheap runs cannot show how it differs from them, so "
+            "make a few of it."
+        )
 
 
 def _input_transform(output: Output, domain: Domain) -> InputTransform:

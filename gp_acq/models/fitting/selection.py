@@ -8,6 +8,7 @@ import numpy as np
 
 from gp_acq.kernels.interaction import InteractionKernel
 from gp_acq.models.fitting.evidence import PART_PRICE, guess, refitted
+from gp_acq.models.fitting.joining import anchors, apart, joined
 from gp_acq.models.fitting.judging import most_accurate
 from gp_acq.models.fitting.observations import Observations
 from gp_acq.models.fitting.result import Fitted
@@ -28,6 +29,26 @@ def choose_structure(data: Observations, warm: Fitted | None, restarts: int, see
     """The structure that predicts best, among the likeliest few and the plain one."""
     if data.output.dY is not None:
         return _with_gradients(data, restarts, seed)
+    if data.frame.fidelity is not None:
+        return _with_levels(data, warm, restarts, seed)
+    return _searched(data, warm, restarts, seed)
+
+
+def _with_levels(data: Observations, warm: Fitted | None, restarts: int, seed: int) -> Fitted:
+    """One level's own structure with gaps to the others, or the plain fit of categories."""
+    some, finalists = data.thinned(_TO_CONVERGE), []
+    for level in reversed(anchors(data)):
+        earlier = apart(warm, level)
+        fits = joined(_searched(data.of_level(level), earlier, restarts, seed), level, some)
+        if warm is not None and earlier is not None:
+            fits.append(refitted(_renewed(warm, data), some))
+        finalists += sorted(fits, key=lambda fitted: fitted.cost)
+    plain = fit_default_kernel(some, None, restarts, seed)
+    best = most_accurate([*finalists, plain], some)
+    return best if some is data else refit_structure(best, data)
+
+
+def _searched(data: Observations, warm: Fitted | None, restarts: int, seed: int) -> Fitted:
     few = data.thinned(_TO_CHOOSE)
     plain = fit_default_kernel(few, None, restarts, seed)
     earlier = _renewed(warm, data) if warm is not None and warm.is_structured else None

@@ -19,7 +19,7 @@ from gp_acq.models.fitting.frame import Frame
 from gp_acq.models.fitting.gram import Gram, Pull, Slopes
 from gp_acq.models.fitting.observations import Observations
 from gp_acq.models.fitting.structure import Structure
-from gp_acq.models.parts import Interactions, Warp
+from gp_acq.models.parts import Gaps, Interactions, Warp
 from gp_acq.models.parts.base import Map, Part, Prior
 from gp_acq.models.parts.term import Term
 
@@ -55,7 +55,9 @@ class StructuredFamily(Family):
         self.lower = self.centre + np.where(self.is_length, math.log(SHORTEST), -reach)
         self.upper = self.centre + np.where(self.is_length, math.log(LONGEST), reach)
 
-        self.U, self.maps = data.U, list[_Slot[Map]]()
+        self.U, self.maps, self.gaps = data.U, list[_Slot[Map]](), self._slots(Gaps)
+        for gaps in self.gaps:
+            self.U = gaps.part.inputs(self.U, gaps.frame)
         for slot in self._slots(Map):
             if len(slot.part.values):
                 self.maps.append(slot)
@@ -88,6 +90,8 @@ class StructuredFamily(Family):
         gram = self._main_gram(self.U.new_tensor(theta))
         for slot in reversed(self.terms):
             gram = self._with_term(gram, slot, theta[slot.where])
+        for gaps in self.gaps:
+            gram = gaps.part.at(theta[gaps.where]).gram(gram, self.data.U, gaps.frame, gaps.where)
         for warp in self.warps:
             gram = gram._replace(results=warp.part.results(theta[-1], self.data))
         return gram
@@ -108,7 +112,7 @@ class StructuredFamily(Family):
         return Gram(R, self.ones, lambda pull: self._differentiate(pull, theta, z, slope))
 
     def _differentiate(self, pull: Pull, theta: Tensor, z: Tensor, slope: Tensor) -> Slopes:
-        n, width = z.shape
+        (n, width), slope = z.shape, pull.through(slope)
         gradient, tangents = torch.zeros_like(theta), z.new_zeros(n, len(theta))
         jacobian, axes, a = self._jacobian(theta), z.T.contiguous(), pull.a
         moving = torch.arange(self.moving.start, self.moving.stop, device=z.device)
@@ -166,7 +170,7 @@ class StructuredFamily(Family):
         def differentiate(pull: Pull) -> Slopes:
             main, own = first.differentiate(pull), second.differentiate(pull)
             assert main.tangents is not None and own.tangents is not None
-            by_logit = (second.matrix - first.matrix).mul_(share * rest)
+            by_logit = pull.through((second.matrix - first.matrix).mul_(share * rest))
             gradient, tangents = rest * main.gradient, rest * main.tangents
             logit_slope = float(pull.matrix.flatten() @ by_logit.flatten())
             gradient[slot.where] = np.append(share * own.gradient, logit_slope)

@@ -5,6 +5,7 @@ from gp_acq.models.parts.clip import Clip
 from gp_acq.models.parts.direction import Direction
 from gp_acq.models.parts.exact import Exact
 from gp_acq.models.parts.front import Front
+from gp_acq.models.parts.gaps import Gaps
 from gp_acq.models.parts.input_warps import InputWarps
 from gp_acq.models.parts.interactions import Interactions
 from gp_acq.models.parts.kink import Kink
@@ -16,6 +17,7 @@ from gp_acq.models.parts.shared import Shared
 from gp_acq.models.parts.warp import Warp
 
 KINDS: tuple[type[Part], ...] = (
+    Gaps,
     Order,
     Quadratic,
     Shared,
