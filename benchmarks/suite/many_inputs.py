@@ -8,12 +8,12 @@ from benchmarks.suite.simulators import sunlight
 
 
 @cache
-def _square(vector=False):
+def _square(vector=False, refined=4):
     import skfem
 
     element = skfem.ElementTriP1()
     element = skfem.ElementVector(element) if vector else element
-    return skfem.Basis(skfem.MeshTri().refined(4), element)
+    return skfem.Basis(skfem.MeshTri().refined(refined), element)
 
 
 def _field(z, points, decay):
@@ -28,18 +28,18 @@ def _field(z, points, decay):
     )
 
 
-def _stiffness(conductivity):
+def _stiffness(conductivity, refined=4):
     import skfem
     from skfem.helpers import dot, grad
 
     form = skfem.BilinearForm(lambda u, v, w: conductivity(w.x) * dot(grad(u), grad(v)))
-    return form.assemble(_square())
+    return form.assemble(_square(refined=refined))
 
 
-def _mass():
+def _mass(refined=4):
     import skfem
 
-    return skfem.BilinearForm(lambda u, v, w: u * v).assemble(_square())
+    return skfem.BilinearForm(lambda u, v, w: u * v).assemble(_square(refined=refined))
 
 
 def _solved(matrix, load, fixed, values=None):
@@ -48,13 +48,13 @@ def _solved(matrix, load, fixed, values=None):
     return skfem.solve(*skfem.condense(matrix, load, x=values, D=fixed))
 
 
-def aquifer_flow(X):
+def aquifer_flow(X, refined=4):
     """The flow between two sides of an aquifer, by the terms of its log conductivity."""
-    x = _square().doflocs[0]
+    x = _square(refined=refined).doflocs[0]
     ends = np.flatnonzero((x == 0) | (x == 1))
 
     def solve(z):
-        matrix = _stiffness(lambda points: np.exp(_field(z, points, 1.5)))
+        matrix = _stiffness(lambda points: np.exp(_field(z, points, 1.5)), refined)
         head = _solved(matrix, 0 * x, ends, 1 - x)
         return head @ matrix @ head
 
@@ -73,15 +73,17 @@ def aquifer_head(X):
     return np.array([solve(z) for z in X])
 
 
-def membrane_pitch(X):
+def membrane_pitch(X, refined=4):
     """A drum's lowest frequency, by the terms of its log stiffness."""
     from scipy.sparse.linalg import eigsh
 
-    inside = _square().complement_dofs(_square().get_dofs())
-    mass = _mass()[inside][:, inside]
+    basis = _square(refined=refined)
+    inside = basis.complement_dofs(basis.get_dofs())
+    mass = _mass(refined)[inside][:, inside]
 
     def solve(z):
-        matrix = _stiffness(lambda points: np.exp(_field(z, points, 1.0)))[inside][:, inside]
+        matrix = _stiffness(lambda points: np.exp(_field(z, points, 1.0)), refined)
+        matrix = matrix[inside][:, inside]
         return eigsh(matrix, 1, mass, sigma=0, v0=np.ones(len(inside)))[0][0] ** 0.5
 
     return np.array([solve(z) for z in X])
@@ -98,12 +100,12 @@ def hot_spot(X):
     return np.array([solve(tiles) for tiles in X])
 
 
-def bracket_sag(X):
+def bracket_sag(X, refined=4):
     """A bracket's deflection, by Poisson's ratio, the load's angle and terms of its stiffness."""
     import skfem
     from skfem.helpers import ddot, sym_grad, trace
 
-    basis = _square(vector=True)
+    basis = _square(True, refined)
     wall = basis.get_dofs(lambda points: points[0] == 0)
     corner = basis.nodal_dofs[:, basis.mesh.p.sum(0).argmax()]
 

@@ -67,12 +67,12 @@ def co2_density(X):
     return np.atleast_1d(PropsSI("D", "T", X[:, 0].copy(), "P", X[:, 1].copy(), "CO2"))
 
 
-def chip_temperature(X):
+def chip_temperature(X, refined=4):
     """A heat source's temperature, by its place and width, two conductivities and cooling."""
     import skfem
     from skfem.helpers import dot, grad
 
-    mesh, element = skfem.MeshTri().refined(4), skfem.ElementTriP1()
+    mesh, element = skfem.MeshTri().refined(refined), skfem.ElementTriP1()
     inside, edge = skfem.Basis(mesh, element), skfem.FacetBasis(mesh, element)
     halves = [
         skfem.BilinearForm(lambda u, v, w, s=s: ((w.x[0] < 0.5) == s) * dot(grad(u), grad(v)))

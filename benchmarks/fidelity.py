@@ -1,0 +1,127 @@
+"""What a cheap version of a simulator saves, at equal cost.
+
+    python -m benchmarks.fidelity [tuning held-out useless] [--seeds 5] [--jobs 2]
+
+Each run is kept in `output/fidelity`, so delete that folder to measure again.
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import multiprocessing
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from statistics import fmean, geometric_mean, median
+
+import torch
+
+from benchmarks.accuracy import FLOOR, floored, rms
+from benchmarks.measure import OUTPUT, table
+from benchmarks.suite.pairs import PAIRS
+from gp_acq import Campaign
+
+
+def judge(emulator, pair):
+    X, truth = pair.held_out()
+    (mean, std), (lower, upper) = emulator.predict(X), emulator.interval(X)
+    return {
+        "error": float(rms(mean - truth) / truth.std()),
+        "coverage": float(((lower <= truth) & (truth <= upper)).mean()),
+        "std": float(rms(std) / rms(mean - truth)),
+    }
+
+
+def with_levels(pair, seed):
+    campaign = Campaign(pair.space, seed=seed)
+    campaign.run(pair.simulate, budget=pair.budget, call="array", progress=False)
+    counts = campaign.X[:, -1].long().bincount().tolist()
+    return judge(campaign.emulator, pair) | {"counts": counts, "spent": campaign.spent}
+
+
+def fine_alone(pair, seed):
+    campaign = Campaign(pair.box, seed=seed)
+    campaign.run(pair.versions[-1], pair.budget // pair.costs[-1], call="array", progress=False)
+    return judge(campaign.emulator, pair)
+
+
+def peer(pair, seed):
+    """SMT's MFK, on nested Sobol points and an equal share of the budget for each level."""
+    from smt.applications.mfk import MFK
+
+    box, (X_test, truth) = pair.box, pair.held_out()
+    model = MFK(theta0=[0.1] * box.dim, print_global=False)
+    for level, (version, cost) in enumerate(zip(pair.versions, pair.costs, strict=True)):
+        X = box.sample(pair.budget // len(pair.costs) // cost, seed)
+        name = None if version is pair.versions[-1] else level
+        model.set_training_values(box.to_unit(X).numpy(), version(X.numpy()), name=name)
+    with contextlib.redirect_stdout(io.StringIO()):
+        model.train()
+        mean = model.predict_values(box.to_unit(torch.as_tensor(X_test)).numpy())[:, 0]
+    return {"error": float(rms(mean - truth) / truth.std())}
+
+
+def kept(task):
+    work, half, index, seed = task
+    pair = PAIRS[half][index]
+    path = OUTPUT / "fidelity" / f"{work.__name__}-{pair.name}-{seed}.json"
+    if not path.exists():
+        torch.set_num_threads(1)
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            found = work(pair, seed)
+        found["seconds"] = time.perf_counter() - start
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(found))
+    return json.loads(path.read_text())
+
+
+def report(half, seeds):
+    rows, over_fine, over_peer, coverages = [], [], [], []
+    for index, pair in enumerate(PAIRS[half]):
+        ours, fine, theirs = (
+            [kept((work, half, index, seed)) for seed in seeds]
+            for work in (with_levels, fine_alone, peer)
+        )
+        own, alone, mfk = (median(run["error"] for run in runs) for runs in (ours, fine, theirs))
+        worst = max(a["error"] / b["error"] for a, b in zip(ours, fine, strict=True))
+        shares = [1 - pair.costs[-1] * run["counts"][-1] / run["spent"] for run in ours]
+        coverage = [run["coverage"] for run in ours]
+        rows.append([pair.name, pair.box.dim, pair.budget, own, own / alone, worst, own / mfk])
+        rows[-1] += [median(shares), max(shares), fmean(coverage), min(coverage)]
+        rows[-1] += [median(run["std"] for run in ours)]
+        over_fine.append(own / alone)
+        over_peer.append(own / mfk)
+        coverages += coverage
+    header = ["Simulator", "d", "Budget", "Error", "Over fine runs alone", "In the worst seed"]
+    header += ["Over MFK", "Share on cheap runs", "At most", "Coverage", "In the worst seed"]
+    table([*header, "sd ÷ RMSE"], rows)
+    for name, ratios in ("fine runs alone", over_fine), ("MFK", over_peer):
+        ahead = sum(ratio < 1 for ratio in ratios)
+        print(
+            f"\n{half}, over {name}: {floored(ratios):.2f} with no ratio below {FLOOR}, or else "
+            f"{geometric_mean(ratios):.2f}. Ahead on {ahead} of {len(ratios)}."
+        )
+    print(f"\nMean coverage: {fmean(coverages):.3f}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("halves", nargs="*", default=list(PAIRS))
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--jobs", type=int, default=2)
+    arguments = parser.parse_args()
+    seeds = range(arguments.seeds)
+    for half in arguments.halves:
+        for pair in PAIRS[half]:
+            pair.held_out()
+        tasks = product((with_levels, fine_alone, peer), [half], range(len(PAIRS[half])), seeds)
+        with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
+            list(pool.map(kept, tasks))
+        report(half, seeds)
+
+
+if __name__ == "__main__":
+    main()
