@@ -1,5 +1,7 @@
 """Active learning with Gaussian processes: where to run next, and how precisely."""
 
+from importlib import import_module as _import_module
+
 from gp_acq import (
     _moved,  # noqa: F401
     diagnostics,
@@ -80,3 +82,10 @@ __all__ = [
     "separation_distance",
     "suggest",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`gp_acq.sklearn` is imported when it is first used, since it imports scikit-learn."""
+    if name == "sklearn":
+        return _import_module("gp_acq.sklearn")
+    raise AttributeError(f"module 'gp_acq' has no attribute {name!r}")

@@ -159,6 +159,13 @@ def as_number(value: Any, name: str, *, positive: bool = False) -> float:
     return number
 
 
+def as_share(value: Any, name: str) -> float:
+    """Return `value` as a float strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, as 0.95 does, not be {value!r}.")
+    return float(value)
+
+
 def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
     """Refuse a `value` that is not among `choices`."""
     if value not in tuple(choices):

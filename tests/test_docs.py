@@ -72,7 +72,7 @@ def test_each_public_class_and_function_has_an_example():
 
 def test_the_reference_lists_each_public_name():
     listed = re.findall(r"^::: gp_acq\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
-    assert sorted(listed) == sorted(gp_acq.__all__)
+    assert sorted(listed) == sorted([*gp_acq.__all__, "sklearn.EmulatorRegressor"])
 
 
 def test_each_picture_is_shown_on_a_page():

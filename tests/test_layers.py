@@ -24,7 +24,7 @@ LAYERS = [
     {"campaign.keeping"},
     {"campaign.running", "campaign.steering"},
     {"campaign"},
-    {"_ax", "_ax_space", "_moved", "demo", ""},
+    {"_ax", "_ax_space", "_moved", "demo", "sklearn", ""},
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
 MODULES = {
@@ -87,7 +87,7 @@ def test_running_and_steering_know_nothing_of_each_other():
 
 
 def test_importing_needs_no_optional_package():
-    optional = {"ax", "distributed", "matplotlib", "pandas", "polars"}
+    optional = {"ax", "distributed", "matplotlib", "pandas", "polars", "sklearn"}
     code = f"import sys, gp_acq; print({optional} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 

@@ -7,6 +7,7 @@ import pytest
 import torch
 from botorch.acquisition import UpperConfidenceBound
 from gpytorch.kernels import RBFKernel
+from matplotlib.figure import Figure
 
 import gp_acq
 from gp_acq import plots
@@ -228,3 +229,27 @@ def test_an_emulator_with_named_inputs_and_outputs():
         plots.contour(emulator, 1.0, output=0, at={"metal": "zinc"})
     with pytest.raises(TypeError, match=r"Pass its `\.model`"):
         plots.variance(emulator, space)
+
+
+def test_a_curve_is_drawn_in_its_band_and_its_left_out_runs_too():
+    box, times = gp_acq.Box([[1.0], [2.0]]), torch.linspace(0, 1, 30, dtype=torch.float64)
+    X = box.sample(10, seed=0)
+    emulator = gp_acq.Emulator.fit(X, 1e5 + (X * times).sin(), box, structure=None)
+    ax = plots.curve(emulator, [[1.5]], x=times, ax=Figure().subplots())
+    np.testing.assert_allclose(ax.lines[0].get_ydata() - 1e5, (1.5 * times).sin(), atol=1e-3)
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == pytest.approx(emulator.interval([[1.5]])[1].max(), abs=1e-9)
+    left, _ = plots.leave_one_out(emulator, ax=Figure().subplots(2))
+    assert len(left.get_xticks()) <= 6
+    with pytest.raises(ValueError, match="each of the 30 outputs"):
+        plots.curve(emulator, [[1.5]], x=[0, 1])
+
+
+def test_labels_and_sides_are_named():
+    space = gp_acq.Space({"a": (0, 1), "b": (0, 1), "metal": ["tin", "zinc"]})
+    X = space.sample(16, seed=0)
+    emulator = gp_acq.Emulator.fit(X, {"mass": X.sum(1)}, space, structure=None)
+    steps = plots.main_effects(emulator, ax=Figure().subplots())
+    assert [text.get_text() for text in steps.texts] == ["tin", "zinc"]
+    sides = plots.contour(emulator, 1.5, dims=["a", "b"], ax=Figure().subplots())
+    assert sides.get_legend().get_texts()[0].get_text() == "mass > 1.5"

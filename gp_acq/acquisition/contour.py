@@ -1,8 +1,7 @@
 """IMSE where the output may cross a threshold."""
 
 import math
-import warnings
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 from torch.special import log_ndtr
 
-from gp_acq._checks import as_array, as_count
+from gp_acq._checks import as_array, as_count, warn_user
 from gp_acq._linalg import blocks
 from gp_acq._random import generator, resolve_seed
 from gp_acq.acquisition.cost import CostLike
@@ -25,9 +24,15 @@ from gp_acq.covariance.mean import KrigingMean
 from gp_acq.domains.focus import focused, resampled
 from gp_acq.integration.base import Integral, Integrator, Measure
 from gp_acq.integration.sample import Sum
+from gp_acq.reading.limits import Limits, read_limits
+from gp_acq.reading.names import numbered
 
 _DRAWS = 3 * 2048  # From these the integration points are resampled.
-_OUT_OF_REACH = 8.0  # Standard deviations from the threshold.
+_OUT_OF_REACH = -(8.0**2) / 2  # The log chance at 8 standard deviations from the threshold.
+_NEVER_NEAR = (
+    "By the model, the output never comes near the threshold, so runs go where it comes nearest. "
+    "Check the threshold and its units."
+)
 
 
 class ContourIMSE(IMSE):
@@ -40,7 +45,8 @@ class ContourIMSE(IMSE):
     Args:
         model: A BoTorch model with a Gaussian posterior.
         threshold: In the outcome's units. For several outputs, one for each, with `None` for any
-            that has none; or with a `posterior_transform`, one for their weighted sum.
+            that has none; or with a `posterior_transform`, one for their weighted sum. For a
+            yield, a dict of limits by the outputs' numbers, as in `{0: (1, 2), 2: (None, 5)}`.
         mc_points: The `M x d` integration points. Give these or a `domain`.
         num_points: How many points to draw from the `domain`. The default is 512.
         domain: This and the other keywords are as in `IMSE`.
@@ -70,8 +76,9 @@ class ContourIMSE(IMSE):
         log: bool = True,
     ) -> None:
         size = len(mc_points) if isinstance(mc_points, Sized) else num_points or 512
-        seed = seed if mc_points is None else 0  # Nothing is drawn.
-        way = _NearContour(threshold, posterior_transform, as_count(size, "num_points"), seed)
+        seed = resolve_seed(seed) if mc_points is None else 0  # Nothing is drawn.
+        kind = _NearLimits if isinstance(threshold, Mapping) else _NearContour
+        way = kind(threshold, posterior_transform, as_count(size, "num_points"), seed)
         super().__init__(
             model,
             mc_points,
@@ -98,7 +105,7 @@ class _NearContour(Integrator):
     threshold: Any
     transform: Any
     size: int
-    seed: int | None
+    seed: int
 
     def __call__(self, components: list[Component], measure: Measure) -> list[Integral]:
         m = 1 if self.transform is not None else measure.snapshot.num_outputs
@@ -108,13 +115,8 @@ class _NearContour(Integrator):
             return [Sum(component, measure, *rule) for component in components]
         found: list[Integral] = []
         for part in components:
-            if len(part.outputs) > 1:
-                raise UnsupportedError(
-                    "Correlated outputs need a posterior_transform to cross one."
-                )
-            if math.isnan(level := levels[part.outputs.start]):
-                point = measure.domain.sample(1, seed=0)
-                found.append(Sum(part, measure, point, point.new_zeros(1)))
+            if math.isnan(level := levels[_output_of(part)]):
+                found.append(_ignored(part, measure))
             else:
                 found.append(Sum(part, measure, *self._rule(partial(_score, part, level), measure)))
         return found
@@ -124,18 +126,21 @@ class _NearContour(Integrator):
             u = torch.cat([score(x) for x in blocks(X, measure.snapshot.size)])
             return (log_ndtr(u) + log_ndtr(-u))[:, None]
 
-        seed, draws = resolve_seed(self.seed), max(_DRAWS, 4 * self.size)
-        X, weights, logs = focused(measure.domain, doubt, draws, seed, measure.bounds)
-        if logs.max() < -(_OUT_OF_REACH**2) / 2 and score(X).sign().unique().numel() == 1:
-            warnings.warn(
-                "By the model, the output never comes near the threshold, so runs go where it "
-                "comes nearest. Check the threshold and its units.",
-                stacklevel=2,
-            )
-        masses = (weights.log() + logs[:, 0]).softmax(0)
+        X, weights, logs = self._gathered(doubt, measure)
+        if logs.max() < _OUT_OF_REACH and score(X).sign().unique().numel() == 1:
+            warn_user(_NEVER_NEAR)
+        return self._resampled(X, weights.log() + logs[:, 0])
+
+    def _gathered(
+        self, doubt: Callable[[Tensor], Tensor], measure: Measure
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return focused(measure.domain, doubt, max(_DRAWS, 4 * self.size), self.seed, measure.bounds)
+
+    def _resampled(self, X: Tensor, log_masses: Tensor) -> tuple[Tensor, Tensor]:
+        masses = log_masses.softmax(0)
         if len(X) <= self.size:
             return X, masses
-        rows, counts = resampled(masses, self.size, generator(seed)).unique(return_counts=True)
+        rows, counts = resampled(masses, self.size, generator(self.seed)).unique(return_counts=True)
         return X[rows], counts.to(X) / self.size
 
     def _score_of_sum(
@@ -145,6 +150,70 @@ class _NearContour(Integrator):
             raise UnsupportedError("A weighted sum of warped outputs is not Gaussian.")
         mean = measure.snapshot.mean(X) @ self.transform.weights.to(X) + self.transform.offset
         return (mean - level) / sum(part.weight * part.variance(X) for part in components) ** 0.5
+
+
+class _NearLimits(_NearContour):
+    """For each output, the same near its limits, where all the other outputs may be within theirs.
+
+    Each counts by the share of its variance there that a run removes, times the measure of that
+    place. So no run goes to a limit that does not bind.
+    """
+
+    def __call__(self, components: list[Component], measure: Measure) -> list[Integral]:
+        if self.transform is not None:
+            raise ValueError("A dict of limits names its outputs, so drop posterior_transform.")
+        limits = read_limits(self.threshold, numbered("y", measure.snapshot.num_outputs))
+        limited = [i for i, part in enumerate(components) if _output_of(part) in limits]
+        doubts = partial(_log_doubts, [components[i] for i in limited], limits)
+        X, weights, logs = self._gathered(doubts, measure)
+        if logs.max() < _OUT_OF_REACH and not _seems_mixed(components, limits, X):
+            warn_user(_NEVER_NEAR)
+        log_masses = weights.log()[:, None] + logs
+        shares = log_masses.logsumexp(0).softmax(0)
+
+        found = [_ignored(part, measure) for part in components]
+        for i, share, own in zip(limited, shares, log_masses.T, strict=True):
+            points, masses = self._resampled(X, own)
+            variance = masses @ components[i].variance(points)
+            found[i] = Sum(components[i], measure, points, masses * share / variance)
+        return found
+
+
+def _log_chances(part: Component, limits: Limits, X: Tensor) -> tuple[Tensor, Tensor]:
+    """The log chances that an output is within its limits, and that it is not."""
+    scores = []
+    for level, sign in zip(limits[part.outputs.start], (1, -1), strict=True):
+        if math.isfinite(level):
+            parts = blocks(X, part.covariance.size)
+            scores.append(sign * torch.cat([_score(part, level, x) for x in parts]))
+    # The nearer limit decides. This overrates a window that is narrow beside the error bar.
+    margin = torch.stack(scores).amin(0)
+    return log_ndtr(margin), log_ndtr(-margin)
+
+
+def _log_doubts(parts: list[Component], limits: Limits, X: Tensor) -> Tensor:
+    """`n x k`: the log chance of all outputs being within, times that of each one not being."""
+    within, outside = zip(*(_log_chances(part, limits, X) for part in parts), strict=True)
+    all_within = torch.stack(within).sum(0)
+    return torch.stack([all_within + each for each in outside], 1)
+
+
+def _seems_mixed(components: list[Component], limits: Limits, X: Tensor) -> bool:
+    """Whether some of the points are predicted to be within all limits, and some not."""
+    chances = (_log_chances(part, limits, X) for part in components if part.outputs.start in limits)
+    passes = torch.stack([within > outside for within, outside in chances]).all(0)
+    return bool(passes.any() and not passes.all())
+
+
+def _output_of(part: Component) -> int:
+    if len(part.outputs) > 1:
+        raise UnsupportedError("Correlated outputs need a posterior_transform to cross one.")
+    return part.outputs.start
+
+
+def _ignored(part: Component, measure: Measure) -> Integral:
+    point = measure.domain.sample(1, seed=0)
+    return Sum(part, measure, point, point.new_zeros(1))
 
 
 def as_thresholds(threshold: Any, m: int | None = None) -> list[float]:
@@ -159,8 +228,8 @@ def as_thresholds(threshold: Any, m: int | None = None) -> list[float]:
         several = f"{m} numbers, with None for an output without one"
         wanted = "a finite number" if m == 1 else several
         raise ValueError(
-            f"threshold must be {wanted}, not {threshold!r}. A contour is at one level of each "
-            "output, so for a pair of limits aim at each in turn."
+            f"threshold must be {wanted}, not {threshold!r}. For a pair of limits, give a dict "
+            "by output, as in {0: (low, high)}."
         )
     return levels
 

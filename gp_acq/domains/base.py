@@ -302,8 +302,8 @@ class Domain(ABC):
         """The inverse of `values`, for some rows of the `d` columns of a table."""
 
         def number(row: int, j: int) -> float:
-            if not math.isfinite(x := as_float(columns[j][row], row, f"input {j}")):
-                raise bad_cell(x, row, f"input {j}", "is no value for an input")
+            if not math.isfinite(x := as_float(columns[j][row], row, f"x{j}")):
+                raise bad_cell(x, row, f"x{j}", "is no value for an input")
             return x
 
         return [[number(row, j) for j in range(len(columns))] for row in rows]

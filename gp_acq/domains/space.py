@@ -13,6 +13,7 @@ from gp_acq._checks import as_count, working_dtype
 from gp_acq._files import Record
 from gp_acq._random import resolve_seed, sobol
 from gp_acq.domains.base import Domain, Levels, Marginals
+from gp_acq.domains.copula import Copula
 from gp_acq.domains.inputs import (
     Distributed,
     Fidelity,
@@ -48,6 +49,8 @@ class Space(Domain):
         inputs: A dict of them by name, or a list.
         constraints: SciPy `LinearConstraint`s over the inputs in their order. Equal limits make
             a mixture. The measure is that of the inputs, where the constraints hold.
+        correlation: For pairs of inputs, the correlation of their normal scores, as in
+            `{("a", "b"): 0.9}`. Or the whole `d x d` matrix. This is a Gaussian copula.
         device: Where its tensors are.
 
     Example:
@@ -58,7 +61,11 @@ class Space(Domain):
 
     stored_fields = ("inputs", "constraints")
 
-    def __init__(self, inputs: Any, constraints: Any = (), *, device: Any = "cpu") -> None:
+    _copula: Copula | None = None
+
+    def __init__(
+        self, inputs: Any, constraints: Any = (), *, correlation: Any = None, device: Any = "cpu"
+    ) -> None:
         named = isinstance(inputs, Mapping)
         if not (named or isinstance(inputs, list | tuple)) or not inputs:
             raise ValueError(
@@ -79,6 +86,7 @@ class Space(Domain):
         self.categories = {j: labels for j, i in enumerate(self.inputs) if (labels := labels_of(i))}
         distributed = [i for i in self.inputs if isinstance(i, Distributed)]
         self._linear = not any(i.bend or i.squeeze for i in distributed)
+        self._copula = Copula.given(correlation, self._titles, list(self.categories))
         self._constrain([constraints] if isinstance(constraints, LinearConstraint) else constraints)
         self.fidelity = self._levels()
 
@@ -92,12 +100,12 @@ class Space(Domain):
 
     @property
     def marginals(self) -> Marginals | None:
-        uniform = self._polytope is None and all(type(i) is Uniform for i in self.inputs)
+        uniform = self.independent and all(type(i) is Uniform for i in self.inputs)
         return Marginals(False, (self.bounds[1] - self.bounds[0]) / 2) if uniform else None
 
     @property
     def independent(self) -> bool:
-        return self._polytope is None
+        return self._polytope is None and self._copula is None
 
     def input_transform(self, like: Tensor) -> InputTransform:
         plain = self._linear and not self.categories
@@ -207,24 +215,26 @@ class Space(Domain):
             return self
         if not self._is_storable():
             raise ValueError(f"Give this {type(self).__name__} the labels of the domain, in order.")
-        return self._like(self.names, inputs, self._rows, self.bounds.device)
+        return self._of_inputs(range(self.dim), inputs)
 
     def stored(self) -> Record:
         if not self._is_storable():
             return super().stored()
         limits = [[None if np.isinf(x) else x for x in row] for row in self._rows.tolist()]
-        return {
+        stored = {
             "type": "Space",
             "dtype": "float64",
             "names": self.names and list(self.names),
             "inputs": [i.stored() for i in self.inputs],
             "constraints": limits,
         }
+        return stored | ({"correlation": self._copula.matrix.tolist()} if self._copula else {})
 
     def __repr__(self) -> str:
         count = len(self._rows)
         constraints = f"; {count} linear constraint{'s' * (count > 1)}" if count else ""
-        return f"{super().__repr__().removesuffix('>')}{constraints}>"
+        correlated = f"; {self._copula.described(self._titles)}" if self._copula else ""
+        return f"{super().__repr__().removesuffix('>')}{constraints}{correlated}>"
 
     @classmethod
     def _from_stored(cls, stored: Record) -> Self:
@@ -232,7 +242,8 @@ class Space(Domain):
             [*row, -np.inf if lower is None else lower, np.inf if upper is None else upper]
             for *row, lower, upper in stored["constraints"]
         ]
-        return cls._like(stored["names"], list(map(restored, stored["inputs"])), rows, "cpu")
+        inputs = list(map(restored, stored["inputs"]))
+        return cls._like(stored["names"], inputs, rows, stored.get("correlation"), "cpu")
 
     @classmethod
     def _like(
@@ -240,21 +251,30 @@ class Space(Domain):
         names: Sequence[str] | None,
         inputs: list[Input],
         rows: Iterable[Sequence[float]],
+        correlation: object,
         device: torch.device | str,
     ) -> Self:
         """From its own parts. Each of the `rows` is a constraint's coefficients and two limits."""
         constraints = [LinearConstraint([row], lower, upper) for *row, lower, upper in rows]
         given = dict(zip(names, inputs, strict=True)) if names else inputs
-        return cls(given, constraints, device=device)
+        return cls(given, constraints, correlation=correlation, device=device)
 
     def _reordered(self, order: list[int]) -> Domain:
-        names = self.names and [self.names[j] for j in order]
-        inputs = [self.inputs[j] for j in order]
-        return self._like(names, inputs, self._rows[:, [*order, -2, -1]], self.bounds.device)
+        return self._of_inputs(order, self.inputs)
+
+    def _of_inputs(self, kept: Sequence[int], inputs: list[Input]) -> "Space":
+        """With these of the `inputs` in place of its own, and all that it says of them."""
+        return Space._like(
+            self.names and [self.names[j] for j in kept],
+            [inputs[j] for j in kept],
+            self._rows[:, [*kept, -2, -1]],
+            self._copula and self._copula.matrix[np.ix_(kept, kept)],
+            self.bounds.device,
+        )
 
     @property
     def _titles(self) -> Sequence[str]:
-        return self.names or [f"input {j}" for j in range(self.dim)]
+        return self.names or [f"x{j}" for j in range(self.dim)]
 
     def _levels(self) -> Levels | None:
         found = [(j, i) for j, i in enumerate(self.inputs) if isinstance(i, Fidelity)]
@@ -266,13 +286,7 @@ class Space(Domain):
                 "settings, such as a mesh and a step, give each combination a level."
             )
         column, fidelity = found[0]
-        kept = [j for j in range(self.dim) if j != column]
-        others = Space._like(
-            self.names and [self.names[j] for j in kept],
-            [self.inputs[j] for j in kept],
-            self._rows[:, [*kept, -2, -1]],
-            self.bounds.device,
-        )
+        others = self._of_inputs([j for j in range(self.dim) if j != column], self.inputs)
         return Levels(column, fidelity.labels, fidelity.costs, others)
 
     def _takes(self, X: Tensor) -> Tensor:
@@ -314,6 +328,11 @@ class Space(Domain):
                 f"Only {passed} of {_TRIALS} points meet these constraints, which is too few where "
                 "whole numbers take part. Narrow the ranges, or list the points in a Pool."
             )
+        if not self._share and self._copula is not None:
+            raise ValueError(
+                f"Only {passed} of {_TRIALS} points meet these constraints, which is too few for "
+                "correlated inputs. Give a table of samples as the measure instead."
+            )
         self.sample(1, seed=0)  # Refuses constraints that leave no room.
 
     def _draw(self, n: int, seed: int) -> np.ndarray:
@@ -321,6 +340,7 @@ class Space(Domain):
         return self._quantiles(P).clip(*self._ends)  # Runs may go no farther.
 
     def _quantiles(self, P: np.ndarray) -> np.ndarray:
+        P = P if self._copula is None else self._copula.coupled(P)
         return np.column_stack([i.quantile(p) for i, p in zip(self.inputs, P.T, strict=True)])
 
     def _sifted(self, n: int, seed: int) -> np.ndarray:

@@ -94,19 +94,18 @@ class Calibration(NamedTuple):
     def variances(
         self, latent: Tensor, noise: Tensor, doubt: Tensor | float, slope: Tensor | float
     ) -> tuple[Tensor, Tensor]:
-        """The variances of the function and of the noise, from the GP's.
+        """The variances of the function and of the noise or fine detail, from the GP's.
 
         `doubt` is a `ShapeDoubt`'s factor, and `slope` that of the inverse output warp.
         """
         if self.uniform:
             return self.scale**2 * latent, self.scale**2 * noise
-        allowed = (noise * doubt).clamp_min(self.least_noise)
-        allowed = allowed.clamp_min(self.least_unwarped_noise / slope**2)
+        allowed = (noise * doubt if self.doubts_shape else noise).clamp_min(self.least_noise)
+        if self.least_unwarped_noise:
+            allowed = allowed.clamp_min(self.least_unwarped_noise / slope**2)
         # Misses at a jump make a huge scale. It stops at the variance of all the results.
         scaled = torch.minimum(self.scale**2 * latent, latent.clamp_min(1))
         latent = torch.maximum(scaled, allowed * passed_on(latent, noise))
-        if self.deterministic:
-            return latent + allowed, torch.zeros_like(allowed)
         return latent, allowed
 
 

@@ -13,6 +13,8 @@ from gp_acq.covariance.component import Component
 from gp_acq.covariance.exact import ExactCovariance
 from gp_acq.covariance.kriging import kriging
 
+Outputs = Sequence[int] | slice
+
 _PREDICTED = 0.9
 
 
@@ -69,7 +71,7 @@ class Basis(NamedTuple):
         """`n x m` results on the scale of the vectors."""
         return (_raised(Y, self.powers) - self.centre) / self.scale
 
-    def results(self, values: Tensor, outputs: slice = slice(None)) -> Tensor:
+    def results(self, values: Tensor, outputs: Outputs = slice(None)) -> Tensor:
         """The inverse, for some outputs."""
         V, powers = self.centre[outputs] + self.scale[outputs] * values, self.powers[outputs]
         if (powers == 1).all():
@@ -82,7 +84,7 @@ class Basis(NamedTuple):
         return self.standardized(Y) @ self.vectors.T
 
     def quantiles(
-        self, mean: Tensor, std: Tensor, z: Tensor, outputs: slice = slice(None)
+        self, mean: Tensor, std: Tensor, z: Tensor, outputs: Outputs = slice(None)
     ) -> Tensor:
         """The results at standard normal scores z, for Gaussians on the scale of the vectors."""
         # A root that is predicted below 0 is at least 0, and its error bar starts from there.
@@ -90,17 +92,28 @@ class Basis(NamedTuple):
         mean = mean.where(self.powers[outputs] != 0.5, mean.maximum(zero))
         return self.results(mean + z * std, outputs)
 
+    def moments(self, mean: Tensor, std: Tensor, outputs: Outputs) -> Tensor:
+        """The results' medians and standard deviations, stacked, for such Gaussians."""
+        z = mean.new_tensor([-1.0, 0.0, 1.0])[:, None, None]
+        lower, median, upper = self.quantiles(mean, std, z, outputs)
+        return torch.stack([median, (upper - lower) / 2])
+
 
 class Remainder:
     """What a basis leaves of some outputs, predicted with the GP of one of its signals.
 
     Of its own principal components, those that this GP predicts are kept, and the rest cut off.
     Both count in the error bars, by their leave-one-out errors.
+
+    Attributes:
+        missed: Rows whose sum of outer products is the covariance of the outputs' errors, over the
+            GP's variance.
+        cut: Rows that give the covariance of what is cut off, in the same way.
     """
 
     def __init__(self, rest: Tensor, lender: Component, sites: Tensor) -> None:
         """`rest` is `N x m`, and `sites` gives each run's row in the GP."""
-        means = _site_means(rest, sites)
+        means = site_means(rest, sites)
         self.lender, self.centre = lender, means.mean(0)
         left, sizes, vectors = torch.linalg.svd(means - self.centre, full_matrices=False)
         scores = (left * sizes).T
@@ -111,8 +124,11 @@ class Remainder:
             whiten(cast(ExactCovariance, lender.covariance).factor, scores[kept]),
         )
         missed = residuals[kept].T @ self.vectors
-        self.factors = (missed.square() / variances[:, None]).mean(0)
-        self.cut = (rest - self.centre - (scores[kept].T @ self.vectors)[sites]).square().mean(0)
+        carried = self.centre + scores[kept].T @ self.vectors
+        self.missed = missed / (len(missed) * variances[:, None]).sqrt()
+        self.cut = (rest - carried[sites]) / len(rest) ** 0.5
+        self._factors, self._cut_variances = self.missed.square().sum(0), self.cut.square().sum(0)
+        self._left_out = carried - missed, variances
 
     @classmethod
     def all_of(
@@ -126,19 +142,30 @@ class Remainder:
         rest = basis.standardized(Y) - basis.scores(Y) @ basis.vectors
         if not basis.anchored:
             return {len(gps) - 1: cls(rest, gps[-1], sites)}
-        means = _site_means(rest, sites).T
+        means = site_means(rest, sites).T
         errors = [kriging(gp.covariance).held_out(means)[0].square().sum(1) for gp in gps]
         lenders = torch.stack(errors).argmin(0)
         return {k: cls(rest * (lenders == k), gps[k], sites) for k in sorted(set(lenders.tolist()))}
 
-    def moments(self, X: Tensor, noise: bool, outputs: slice) -> tuple[Tensor, Tensor]:
-        """The `n x m` means and variances at `n x d` points, in units of the basis's scale."""
+    def lent(self, X: Tensor, outputs: Outputs) -> tuple[Tensor, Tensor, Tensor]:
+        """The `n x m` means at `n x d` points, and the GP's own `n` variances and noises."""
         covariance = self.lender.covariance
         sites = covariance.embed(X)
-        variance = covariance.variance(sites).clamp_min(0)
-        variance = variance + self.lender.noise(X[:, None])[:, 0] if noise else variance
         mean = self.centre[outputs] + sites.explained @ self.whitened.T @ self.vectors[:, outputs]
-        return mean, variance[:, None] * self.factors[outputs] + self.cut[outputs]
+        return mean, covariance.variance(sites).clamp_min(0), self.lender.noise(X[:, None])[:, 0]
+
+    def moments(self, X: Tensor, noise: bool, outputs: Outputs) -> tuple[Tensor, Tensor]:
+        """The `n x m` means and variances at `n x d` points, in units of the basis's scale."""
+        mean, latent, noises = self.lent(X, outputs)
+        return mean, self._variances(latent + noises if noise else latent, outputs)
+
+    def left_out(self, outputs: Outputs) -> tuple[Tensor, Tensor]:
+        """The same at each site, given the others."""
+        mean, variances = self._left_out
+        return mean[:, outputs], self._variances(variances, outputs)
+
+    def _variances(self, lent: Tensor, outputs: Outputs) -> Tensor:
+        return lent[:, None] * self._factors[outputs] + self._cut_variances[outputs]
 
 
 def varies(Y: Tensor) -> Tensor:
@@ -151,7 +178,8 @@ def are_predicted(scores: Tensor, residuals: Tensor) -> Tensor:
     return residuals.square().sum(1) < _PREDICTED * scores.square().sum(1)
 
 
-def _site_means(values: Tensor, sites: Tensor) -> Tensor:
+def site_means(values: Tensor, sites: Tensor) -> Tensor:
+    """The mean of the `N x m` values at each site, given each run's."""
     counts = sites.bincount()[:, None]
     return values.new_zeros(len(counts), values.shape[1]).index_add_(0, sites, values) / counts
 

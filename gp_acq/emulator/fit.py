@@ -11,10 +11,11 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gp_acq._files import Record
+from gp_acq._linalg import blocks
 from gp_acq._torch import constant
 from gp_acq.covariance import Snapshot
 from gp_acq.emulator.calibration import LEAST_SCALE, Calibration
-from gp_acq.emulator.curves import Remainder
+from gp_acq.emulator.curves import Remainder, site_means
 from gp_acq.emulator.data import Data
 from gp_acq.emulator.process import Process
 from gp_acq.models.fit import assemble, fitting, tune
@@ -42,6 +43,7 @@ class Fit:
         with fitting(data.X, data.dY):
             self.model = assemble(fits, data.outputs)
             self.snapshot = Snapshot(self.model)
+            self.size = self.snapshot.size
             self.processes = list(map(Process, fits, data.outputs, self.snapshot.factored))
 
     @classmethod
@@ -93,25 +95,29 @@ class Fit:
                 found.append(Calibration.learned(*evidence, process.fitted, process.data))
         return found
 
+    def medians(self, X: Tensor, outputs: Sequence[int]) -> Tensor:
+        """The `n x m` predictions of some outputs, at any number of points."""
+        parts = blocks(X, self.size + len(outputs))
+        return torch.cat([self.quantiles(x, (0,), False, outputs)[0] for x in parts])
+
     def quantiles(
         self,
         X: Tensor,
         scores: Sequence[float],
         noise: bool,
-        output: int | None = None,
+        outputs: Sequence[int],
         clipped: bool = True,
     ) -> Tensor:
-        """The `k x n x m` results at k standard normal scores, at `n x d` points.
+        """The `k x n x m` results of some outputs at k standard normal scores, at `n x d` points.
 
-        If an `output` is given, m is 1. Unless `clipped`, they go on beyond any floor or cap.
+        Unless `clipped`, they go on beyond any floor or cap.
         """
-        chosen = slice(None) if output is None else slice(output, output + 1)
         z = X.new_tensor(scores)[:, None]
         if (basis := self.data.basis) is not None:
-            mean, std = self._curve(X, noise, chosen, smooth=False)
-            return basis.quantiles(mean, std, z[..., None], chosen)
+            mean, std = self._curve(X, noise, outputs, smooth=False)
+            return basis.quantiles(mean, std, z[..., None], outputs)
         columns = []
-        for j in range(len(self.processes))[chosen]:
+        for j in outputs:
             process = self.processes[j]
             if any(scores):
                 mean, std = process.calibrated(X, self.calibrations[j], noise, smooth=False)
@@ -126,13 +132,11 @@ class Fit:
         clip = None if self.data.basis else self.processes[output].readout.clip
         return (-math.inf, math.inf) if clip is None else clip.limits
 
-    def moments(self, X: Tensor, noise: bool, smooth: bool = False) -> Tensor:
-        """The `2 x n x m` medians and standard deviations at `n x d` points."""
+    def moments(self, X: Tensor, noise: bool, outputs: Sequence[int], smooth: bool) -> Tensor:
+        """The `2 x n x m` medians and standard deviations of some outputs, at `n x d` points."""
         if (basis := self.data.basis) is None:
-            return self._moments(X, noise, smooth)
-        z = X.new_tensor([-1.0, 0.0, 1.0])[:, None, None]
-        lower, median, upper = basis.quantiles(*self._curve(X, noise, slice(None), smooth), z)
-        return torch.stack([median, (upper - lower) / 2])
+            return self._moments(X, noise, outputs, smooth)
+        return basis.moments(*self._curve(X, noise, outputs, smooth), outputs)
 
     @constant()
     def scores_at(self, X: Tensor, Y: Tensor) -> Tensor:
@@ -140,46 +144,74 @@ class Fit:
         columns = zip(self.processes, self.data.modelled(Y).T, strict=True)
         return torch.stack([process.scores(X, y) for process, y in columns], -1)
 
-    def left_out_moments(self, output: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The results, and the medians and standard deviations given the others, in user units."""
+    @constant()
+    def left_out_moments(self, outputs: Sequence[int]) -> Tensor:
+        """The `3 x n x m` results, and their medians and standard deviations given the others."""
+        basis = self.data.basis
+        signals = outputs if basis is None else range(len(self.processes))
         with fitting(self.data.X, self.data.dY):
-            return self.processes[output].calibrated_left_out(self.calibrations[output])
+            each = [self.processes[j].calibrated_left_out(self.calibrations[j]) for j in signals]
+        found = torch.stack([torch.stack(parts) for parts in each], -1).detach()
+        if basis is None:
+            return found
+        rests = {j: remainder.left_out(outputs) for j, remainder in self.remainders.items()}
+        moments = basis.moments(*self._combined(found[1], found[2], rests, outputs), outputs)
+        return torch.cat([site_means(self.data.Y[:, outputs], self._sites)[None], moments])
 
-    def _moments(self, X: Tensor, noise: bool, smooth: bool) -> Tensor:
-        """Those of what the GPs model."""
-        columns = []
-        for process, calibration in zip(self.processes, self.calibrations, strict=True):
-            mean, std = process.calibrated(X, calibration, noise, smooth)
-            readout = process.readout
-            columns.append(torch.stack([readout.median(mean), readout.spread(mean, std)]))
-        return torch.stack(columns, -1)
+    def optimism(self, j: int) -> float:
+        """A factor of at least 1 on the variances of what borrows this GP.
 
-    def _curve(self, X: Tensor, noise: bool, chosen: slice, smooth: bool) -> tuple[Tensor, Tensor]:
-        """Some outputs' means and standard deviations, on the scale of the basis's vectors."""
-        assert self.data.basis is not None
-        vectors = self.data.basis.vectors[:, chosen]
-        scores, stds = self._moments(X, noise, smooth)
-        mean, variance = scores @ vectors, stds.square() @ vectors.square()
-        for lender, remainder in self._remainders.items():
-            more_mean, more_variance = remainder.moments(X, noise, chosen)
-            # An output is so like its anchor that its leave-one-out errors are as optimistic.
-            optimism = self._optimism(lender) if self.data.basis.anchored else 1.0
-            mean, variance = mean + more_mean, variance + optimism * more_variance
-        return mean, variance.sqrt()
-
-    def _optimism(self, j: int) -> float:
-        """The factor by which leave-one-out errors understate a GP's variances, at least 1."""
+        An output is so like its anchor that its leave-one-out errors are as optimistic.
+        """
+        if self.data.basis is None or not self.data.basis.anchored:
+            return 1.0
         left_out = robust_spread(self.processes[j].some_left_out.scores)
         return max(self.calibrations[j].scale / max(left_out, LEAST_SCALE), 1.0) ** 2
 
     @cached_property
     @constant()
-    def _remainders(self) -> dict[int, Remainder]:
-        data = self.data
-        assert data.basis is not None
-        last = data.outputs[-1]
-        rows = last.source if last.pooled else torch.arange(len(data.X), device=data.X.device)
-        return Remainder.all_of(data.basis, data.Y, self.snapshot.factored, rows)
+    def remainders(self) -> dict[int, Remainder]:
+        """What a basis leaves of the outputs, by the number of the GP that each part borrows."""
+        assert self.data.basis is not None
+        return Remainder.all_of(self.data.basis, self.data.Y, self.snapshot.factored, self._sites)
+
+    @property
+    def _sites(self) -> Tensor:
+        """Each run's row in the GPs of a basis."""
+        last, X = self.data.outputs[-1], self.data.X
+        return last.source if last.pooled else torch.arange(len(X), device=X.device)
+
+    def _moments(self, X: Tensor, noise: bool, signals: Sequence[int], smooth: bool) -> Tensor:
+        """Those of what some of the GPs model."""
+        columns = []
+        for j in signals:
+            process = self.processes[j]
+            mean, std = process.calibrated(X, self.calibrations[j], noise, smooth)
+            columns.append(process.readout.moments(mean, std))
+        return torch.stack(columns, -1)
+
+    def _curve(
+        self, X: Tensor, noise: bool, outputs: Sequence[int], smooth: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Some outputs' means and standard deviations, on the scale of the basis's vectors."""
+        scores, stds = self._moments(X, noise, range(len(self.processes)), smooth)
+        rests = {j: part.moments(X, noise, outputs) for j, part in self.remainders.items()}
+        return self._combined(scores, stds, rests, outputs)
+
+    def _combined(
+        self,
+        scores: Tensor,
+        stds: Tensor,
+        rests: dict[int, tuple[Tensor, Tensor]],
+        outputs: Sequence[int],
+    ) -> tuple[Tensor, Tensor]:
+        """The same from those of the signals, and the means and variances of the remainders."""
+        assert self.data.basis is not None
+        vectors = self.data.basis.vectors[:, outputs]
+        mean, variance = scores @ vectors, stds.square() @ vectors.square()
+        for lender, (more_mean, more_variance) in rests.items():
+            mean, variance = mean + more_mean, variance + self.optimism(lender) * more_variance
+        return mean, variance.sqrt()
 
 
 def restored_fits(records: Sequence[Record], data: Data, kernel: Kernel | None) -> list[Fitted]:

@@ -1,8 +1,7 @@
 """The emulator that users predict with."""
 
 import os
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -12,26 +11,33 @@ from gpytorch.kernels import Kernel
 from scipy.special import ndtri
 from torch import Tensor
 
-from gp_acq._checks import check_choice
-from gp_acq._linalg import blocks
+from gp_acq._checks import as_count, as_share, check_choice, warn_user
+from gp_acq._linalg import BLOCK, blocks
+from gp_acq._random import resolve_seed
 from gp_acq._threads import threads_for
 from gp_acq._torch import constant
-from gp_acq.domains import Domain, as_domain
-from gp_acq.emulator import storage
+from gp_acq.domains import Domain, as_domain, as_measure
+from gp_acq.emulator import average, draws, probability, slopes, storage
 from gp_acq.emulator.data import Data
+from gp_acq.emulator.estimates import Estimate
+from gp_acq.emulator.events import within
 from gp_acq.emulator.failures import Hazard
 from gp_acq.emulator.fit import Fit
-from gp_acq.emulator.probability import Probability, probability
+from gp_acq.emulator.probability import Probability
+from gp_acq.emulator.quantile import quantile
+from gp_acq.emulator.reach import Reach
 from gp_acq.emulator.sensitivity import SobolIndices, sobol_indices
 from gp_acq.emulator.summary import describe
 from gp_acq.models.fitting.varying import warn_if_few
-from gp_acq.reading import Names, read_points, read_runs
+from gp_acq.reading import Names, read_coordinates, read_runs
 from gp_acq.reading.containers import listed
-from gp_acq.reading.names import numbered
-from gp_acq.reading.points import leaves_out
+from gp_acq.reading.limits import no_such_output, output_columns, read_limits
+from gp_acq.reading.points import as_rows, leaves_out
 
-_MARGIN = 0.01  # A point may lie outside by this share of an input's range without a warning.
+Output = int | str | None
+
 _MOST_SMOOTHED = 2**22  # Entries of the kernel.
+_UNEXPLAINED = 0.7  # With a larger `error`, the prediction has under half of the variance.
 
 
 class Emulator:
@@ -48,13 +54,20 @@ class Emulator:
         [0.25]
     """
 
+    _failed = 0  # Pickles of earlier releases lack it.
+
     def __init__(
-        self, fit: Fit, measure: Domain | None = None, hazard: Hazard | None = None
+        self,
+        fit: Fit,
+        measure: Domain | None = None,
+        hazard: Hazard | None = None,
+        failed: int = 0,
     ) -> None:
         if not isinstance(fit, Fit):
             raise TypeError("Make an emulator with Emulator.fit(X, Y, domain) or Emulator.load.")
         self._fit, self._hazard = fit, hazard if hazard and hazard.patterned else None
         self._measure: Domain | None = measure or fit.data.domain
+        self._failed = failed
 
     @classmethod
     def fit(
@@ -63,6 +76,7 @@ class Emulator:
         Y: Any,
         domain: Any,
         *,
+        measure: Any = None,
         structure: str | None = "auto",
         noise: Any = None,
         dY: Any = None,
@@ -76,6 +90,8 @@ class Emulator:
             X: `n x d` inputs, or a table whose columns are matched by name.
             Y: `n` or `n x m` results, a table of them, or the names of columns of X.
             domain: Where the emulator will be used: a domain, or `2 x d` bounds.
+            measure: How the inputs vary, for means, chances and indices: a domain, or a table of
+                samples. The default is the domain's own.
             structure: `"auto"` learns the function's structure. `None` fits a stationary kernel.
             noise: The noise variance of Y, or `"varying"`, as in `fit_model`.
             dY: `n x d` or `n x m x d` gradients.
@@ -94,9 +110,10 @@ class Emulator:
         )
         noise = "varying" if varying else results.Yvar
         data = Data.checked(X, results.Y, domain, noise, results.dY, names, partial)
+        measure = as_measure(measure, domain, names.inputs)
         data = data.reduced(components)
         warn_if_few(data.outputs)
-        return cls(Fit.tuned(data, kernel, None if kernel is not None else structure))
+        return cls(Fit.tuned(data, kernel, None if kernel is not None else structure), measure)
 
     @property
     def domain(self) -> Domain:
@@ -105,7 +122,7 @@ class Emulator:
 
     @property
     def measure(self) -> Domain:
-        """Where accuracy matters: the domain, unless its campaign had a `measure`."""
+        """Where accuracy matters: the domain, unless it was given a `measure`."""
         if self._measure is None:
             raise ValueError("A file cannot hold a Region. Pass it to load, as domain or measure.")
         return self._measure
@@ -130,104 +147,156 @@ class Emulator:
         """The BoTorch model of the outputs, or of their components. It is not calibrated."""
         return self._fit.model
 
-    def predict(self, X: Any, *, noise: bool = True) -> tuple[Any, Any]:
+    def predict(self, X: Any, *, noise: bool = True, output: Output = None) -> tuple[Any, Any]:
         """The prediction and its standard deviation, each `n` for one output or `n x m`.
 
         Under an output warp the prediction is the median, which a wide error bar cannot drag off.
 
         Args:
-            X: `n x d` points, or a table by name. Tensors give tensors, and the rest arrays.
+            X: `n x d` points, or a table by name. Tensors give tensors, and the rest arrays. If a
+                tensor requires a gradient, PyTorch can differentiate both results, once.
             noise: Whether `std` is that of what a new run would return, or else leaves noise out.
+            output: The name or number of one, or the name of a curve. The default is all.
         """
-        points = self._points(X)
+        points, outputs = self._points(X), self._columns(output)
         # A few points may be those of a finite difference, and can afford a mean that suits one.
-        work = (points.numel() + len(points)) * len(self._fit.data.X)
-        moments = partial(self._fit.moments, noise=noise, smooth=work <= _MOST_SMOOTHED)
-        return self._each_block(points, moments, like=X)
+        work = (points.numel() + len(points)) * self._fit.size
+        smooth = work <= _MOST_SMOOTHED and not points.requires_grad
+        moments = partial(self._fit.moments, noise=noise, outputs=outputs, smooth=smooth)
+        mean, std = _like(X, self._each_block(points, moments, len(outputs)))
+        return mean, std
 
-    def interval(self, X: Any, level: float = 0.95, *, noise: bool = True) -> tuple[Any, Any]:
+    def interval(
+        self, X: Any, level: float = 0.95, *, noise: bool = True, output: Output = None
+    ) -> tuple[Any, Any]:
         """The lower and upper ends of an interval that holds the result with this chance.
 
         They may be lopsided about the prediction. The other arguments are as in `predict`.
         """
-        if not isinstance(level, float) or not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not be {level!r}.")
-        z = float(ndtri((1 + level) / 2))
-        ends = partial(self._fit.quantiles, scores=(-z, z), noise=noise)
-        return self._each_block(self._points(X), ends, like=X)
+        z, outputs = float(ndtri((1 + as_share(level, "level")) / 2)), self._columns(output)
+        ends = partial(self._fit.quantiles, scores=(-z, z), noise=noise, outputs=outputs)
+        lower, upper = _like(X, self._each_block(self._points(X), ends, len(outputs)))
+        return lower, upper
 
-    def leave_one_out(self, *, output: int | str | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    @constant()
+    def sample(
+        self, X: Any, k: int, *, noise: bool = False, seed: int | None = None, output: Output = None
+    ) -> Any:
+        """Draw `k` simulators that agree with the runs, at the points: `k x n` or `k x n x m`.
+
+        Each value is distributed as `interval` says. Those of one draw go together, as the errors
+        do at nearby points and at outputs that share components.
+
+        Args:
+            X: `n x d` points, or a table by name. Tensors give tensors, and the rest arrays.
+            k: How many draws.
+            noise: Whether each value has the noise of a new run.
+            seed: Makes the draws at the same points repeat.
+            output: The name or number of one, or the name of a curve. The default is all.
+        """
+        points, outputs = self._points(X).detach(), self._columns(output)
+        k, seed = as_count(k, "k"), resolve_seed(seed)
+        found = draws.sample(self._fit, points.flatten(0, -2), k, outputs, seed, noise)
+        return _like(X, found.unflatten(1, points.shape[:-1]).squeeze(-1))
+
+    @constant()
+    def gradient(self, X: Any, *, output: Output = None) -> Any:
+        """The prediction's slopes in the inputs, in their units: `n x d`, or `n x m x d`.
+
+        Those in a category are 0. The arguments are as in `predict`.
+        """
+        points, outputs = self._points(X).detach(), self._columns(output)
+        found = slopes.gradient(self._fit, points.flatten(0, -2), outputs)
+        return _like(X, found.unflatten(0, points.shape[:-1]).squeeze(-2))
+
+    def leave_one_out(self, *, output: Output = None) -> tuple[Tensor, Tensor, Tensor]:
         """The `result, prediction, std` at each distinct run, predicted from the other runs.
 
-        Replicates are averaged. The hyperparameters have seen every run, so it is optimistic.
+        Each is `n` for one `output`, or else `n x m`. Replicates are averaged. The
+        hyperparameters have seen every run, so it is optimistic.
         """
-        if self._fit.data.basis is not None:
-            raise ValueError("Its GPs are of components, not outputs. Fit with components=None.")
-        return self._fit.left_out_moments(self.output_index(output))
+        outputs = self._columns(output)
+        if self._fit.data.Y[:, outputs].isnan().any() and len(outputs) > 1:
+            raise ValueError("Its outputs have different runs, so name one as `output`.")
+        result, prediction, std = self._fit.left_out_moments(outputs).squeeze(-1)
+        return result, prediction, std
+
+    def mean(self, *, output: Output = None) -> Estimate:
+        """The `estimate, lower, upper` of the output's mean under the measure.
+
+        The 95% interval allows for the emulator's error and for the sampling error. For several
+        outputs each of the three is an array, unless `output` names one.
+        """
+        outputs = self._columns(output)
+        return _as_estimate(self._answer(partial(average.mean, self._fit, outputs=outputs), "mean"))
+
+    def quantile(self, p: float, *, output: Output = None) -> Estimate:
+        """The same for the value that the output stays below with chance `p`, without noise."""
+        p, outputs = as_share(p, "p"), self._columns(output)
+
+        def quantiles(measure: Domain) -> Tensor:
+            return torch.stack([quantile(self._fit, measure, j, p) for j in outputs], -1)
+
+        return _as_estimate(self._answer(quantiles, "quantile"))
 
     def probability(
         self,
+        limits: Mapping[Any, Any] | None = None,
         *,
         below: float | None = None,
         above: float | None = None,
-        output: int | str | None = None,
+        output: Output = None,
     ) -> Probability:
-        """The `estimate, lower, upper` of the chance of crossing a threshold, under the measure.
+        """The `estimate, lower, upper` of a yield, or of the chance of crossing a threshold.
 
-        The 95% interval allows for the emulator's own error, and for where the edge of a region
-        that fails may be. Noise does not count.
+        It is under the measure, and noise does not count. The 95% interval allows for the
+        emulator's error, the sampling error, and where the edge of a region that fails may be.
 
         Args:
+            limits: For the chance that all of some outputs are within their limits or at them, as
+                in `{"gain": (19.8, 20.2), "bandwidth": (9e4, None)}`. It goes alone.
             below: For the chance that the output is less than this.
             above: For the chance that it is more. With both, it is the chance of lying between
                 them if `above` is the lower, and otherwise of lying outside.
             output: The name or number of one, if there are several.
         """
-        if self._hazard is not None:
-            warnings.warn(
-                "Runs fail in part of the domain. This is the chance where they do not.",
-                stacklevel=2,
-            )
-        extremes = self._hazard.extremes(self.measure) if self._hazard else []
-        with threads_for(len(self._fit.data.X)):
-            return probability(
-                self._fit, [self._working, *extremes], self.output_index(output), below, above
-            )
+        if limits is None:
+            event = probability.crossing(self.output_index(output), below, above)
+        elif below is None and above is None and output is None:
+            event = within(read_limits(limits, self.outputs))
+        else:
+            raise ValueError("A dict of limits names its outputs. Drop below, above and output.")
+        found = self._answer(partial(probability.probability, self._fit, event=event), "chance")
+        if found[0] == 0:
+            probability.warn_of_no_crossing(self._fit, event)
+        return Probability(*found.tolist())
 
     @constant()
-    def sobol_indices(self, *, output: int | str | None = None) -> SobolIndices:
-        """The `first_order, total_order` Sobol indices of the prediction, for independent inputs.
+    def sobol_indices(self, *, output: Output = None) -> SobolIndices:
+        """The `first_order, total_order` Sobol indices, for independent inputs.
 
-        Each is an array in the order of `inputs`: `d` for one `output`, or else `m x d`.
+        Each is an array in the order of `inputs`: `d` for one `output`, or else `m x d`. The result
+        also has `first_interval` and `total_interval`, each of which unpacks as `lower, upper`.
         """
-        fit, j = self._fit, None if output is None else self.output_index(output)
-
-        def median(X: Tensor) -> Tensor:
-            parts = blocks(X, fit.snapshot.size)
-            return torch.cat([fit.quantiles(x, (0,), noise=False, output=j)[0] for x in parts])
-
+        outputs = self._columns(output)
+        with threads_for(len(self._fit.data.X)):
+            indices = sobol_indices(self._fit, self.measure, outputs)
         if self._hazard is not None:
-            warnings.warn(
-                "Runs fail in part of the domain, so the indices rest on extrapolation there.",
-                stacklevel=2,
+            warn_user(
+                "Runs fail in part of the domain, so the indices rest on extrapolation there."
             )
-        n = 2**14 if j is not None or len(self.outputs) <= 12 else 2**11
-        return sobol_indices(median, self.measure, n, fit.data.X)
+        if min(self._errors[j] for j in outputs) > _UNEXPLAINED:
+            warn_user(
+                "The emulator explains less than half of the output's variance, so its indices "
+                "mean little. The rest is noise, rounding, or detail that needs more runs."
+            )
+        return indices
 
-    def output_index(self, output: int | str | None) -> int:
+    def output_index(self, output: Output) -> int:
         """The column of an output that is given by its name or number, or of the only one."""
-        names = self.outputs
-        if output is None and len(names) == 1:
-            return 0
-        if isinstance(output, str):
-            for known in names, numbered("y", len(names)):
-                if output in known:
-                    return known.index(output)
-        elif output in range(len(names)):
-            return int(output or 0)
-        elif str(output) in names:  # Such as 400, for a column with that label.
-            return names.index(str(output))
-        raise ValueError(f"output must be one of {names!r:.200} or its number, not {output!r}.")
+        if len(columns := self._columns(output)) > 1:
+            raise no_such_output(output, self.outputs)
+        return columns[0]
 
     @property
     def error(self) -> float:
@@ -239,7 +308,8 @@ class Emulator:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the runs and what was learned as JSON. An existing file is replaced atomically."""
-        storage.save(path, storage.Content(self._fit, self._measure, self._hazard, self._errors))
+        content = self._fit, self._measure, self._hazard, self._failed, self._errors
+        storage.save(path, storage.Content(*content))
 
     @classmethod
     def load(
@@ -256,11 +326,11 @@ class Emulator:
             path: The file.
             domain: A `Region`, which a file cannot hold. Predictions do not need it. A domain on
                 another device puts the emulator there.
-            measure: Takes the place of the stored one, for probabilities and indices.
+            measure: Takes the place of the stored one. It may be a table of samples.
             kernel: The kernel of your own that it was fitted with, if any.
         """
-        fit, measure, hazard, errors = storage.load(path, domain, measure, kernel)
-        emulator = cls(fit, hazard=hazard)
+        fit, measure, hazard, failed, errors = storage.load(path, domain, measure, kernel)
+        emulator = cls(fit, hazard=hazard, failed=failed)
         emulator._measure, emulator._errors = measure, errors
         return emulator
 
@@ -269,7 +339,8 @@ class Emulator:
         return f"<Emulator: {n} runs, {d} inputs, {m} output{'s' * (m > 1)}>"
 
     def __str__(self) -> str:
-        return describe(self._fit, self._errors, self._measure or self.domain)
+        measure, patterned = self._measure or self.domain, self._hazard is not None
+        return describe(self._fit, self._errors, measure, self._failed, patterned)
 
     @property
     def _working(self) -> Domain:
@@ -285,42 +356,57 @@ class Emulator:
         relative = (weights @ std.square()).sqrt() / spread
         return relative.nan_to_num(torch.inf, torch.inf).where(spread > 0, 0.0).tolist()
 
+    @cached_property
+    @constant()
+    def _reach(self) -> Reach:
+        return Reach(self._fit.data, self._measure or self.domain)
+
+    def _columns(self, output: Output) -> list[int]:
+        return output_columns(output, self.outputs)
+
     def _points(self, X: Any) -> Tensor:
-        """The user's points, checked, as `... x d`."""
+        """The user's points, checked, as `... x d`. They keep any graph that is being made."""
         data, levels, X = self._fit.data, self.domain.fidelity, listed(X)
         if levels is not None and leaves_out(X, self.domain, levels.column):
-            points = levels.inserted(read_points(X, levels.others, None, data.X), levels.last)
+            others = as_rows(read_coordinates(X, levels.others, None, data.X), levels.others)
+            points = levels.inserted(others, levels.last)
         else:
-            points = read_points(X, self.domain, data.names.inputs, like=data.X)
-        self._warn_if_outside(points.flatten(0, -2))
-        return points
+            points = read_coordinates(X, data.domain, data.names.inputs, data.X)
+            points = as_rows(points, data.domain)
+        self._reach.check(points.detach().flatten(0, -2))
+        return points if torch.is_grad_enabled() else points.detach()
+
+    def _each_block(self, points: Tensor, compute: Callable[[Tensor], Tensor], m: int) -> Tensor:
+        """The `2 x n x m` results of `compute`, in the shape of the points and in flat memory."""
+        rows, width = points.flatten(0, -2), self._fit.size + m
+        found, start = rows.new_empty(2, *points.shape[:-1], m), 0
+        with torch.inference_mode(not points.requires_grad):
+            if 0 < rows.shape[0] * width <= BLOCK:
+                return found.copy_(compute(rows).view_as(found)).squeeze(-1)
+            for block in blocks(rows, width) if len(rows) else ():
+                found.view(2, -1, m)[:, start : start + len(block)] = compute(block)
+                start += len(block)
+        return found.squeeze(-1)
 
     @constant()
-    def _each_block(
-        self, points: Tensor, compute: Callable[[Tensor], Tensor], like: object
-    ) -> tuple[Any, Any]:
-        """The two `n x m` results of `compute`, in flat memory. They are tensors if `like` is."""
-        rows, m = points.flatten(0, -2), self._fit.data.Y.shape[1]
-        found, start = rows.new_empty(2, len(rows), m), 0
-        for block in blocks(rows, self._fit.snapshot.size + m) if len(rows) else ():
-            found[:, start : start + len(block)] = compute(block)
-            start += len(block)
-        found = found.unflatten(1, points.shape[:-1]).squeeze(-1)
-        first, second = found.to(like.device) if isinstance(like, Tensor) else found.cpu().numpy()
-        return first, second
-
-    def _warn_if_outside(self, X: Tensor) -> None:
-        """Structure that was learned inside the bounds makes the GP sure of itself beyond them."""
-        domain, runs = self.domain, self._fit.data.X
-        known = [runs, *(box.bounds.to(runs) for box in (domain, self._measure or domain))]
-        lower, upper = domain.to_unit(torch.cat(known)).aminmax(dim=0)
-        slack = torch.where(upper > lower, _MARGIN, 1e-6 * runs[0].abs())
-        ends = domain.to_unit(torch.stack(X.aminmax(dim=0))) if len(X) else lower[None]
-        outside = ((ends < lower - slack) | (ends > upper + slack)).any(0).tolist()
-        if names := [name for name, out in zip(self.inputs, outside, strict=True) if out]:
-            warnings.warn(
-                f"Some points lie outside the emulator's range of {', '.join(names)}. There it "
-                "extrapolates, and its error bars can be far too narrow. Check the units, or "
-                "make runs on a wider domain.",
-                stacklevel=4,
+    def _answer(self, question: Callable[[Domain], Tensor], what: str) -> Tensor:
+        """An estimate and its interval where runs work, widened for where that region may end."""
+        extremes = []
+        if self._hazard is not None:
+            warn_user(f"Runs fail in part of the domain. This is the {what} where they do not.")
+            extremes = self._hazard.extremes(self.measure)
+        with threads_for(len(self._fit.data.X)):
+            estimates, lowers, uppers = torch.stack(
+                [question(measure) for measure in (self._working, *extremes)], 1
             )
+        return torch.stack([estimates[0], lowers.amin(0), uppers.amax(0)])
+
+
+def _like(given: object, found: Tensor) -> Any:
+    """A tensor for points that were one, and otherwise an array."""
+    return found.to(given.device) if isinstance(given, Tensor) else found.cpu().numpy()
+
+
+def _as_estimate(found: Tensor) -> Estimate:
+    """From `3 x m` values. Those of a single output are numbers."""
+    return Estimate(*(found[:, 0].tolist() if found.shape[1] == 1 else found.cpu().numpy()))

@@ -1,22 +1,25 @@
-"""The chance that an output crosses a threshold."""
+"""The chance that outputs cross their thresholds."""
 
 import math
-import warnings
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from gp_acq._checks import as_tensor
-from gp_acq._linalg import blocks
+from gp_acq._checks import as_tensor, warn_user
+from gp_acq._random import generator
 from gp_acq._torch import constant
 from gp_acq.domains import Domain
-from gp_acq.domains.focus import focused
+from gp_acq.domains.focus import resampled
+from gp_acq.emulator.draws import Draws
+from gp_acq.emulator.estimates import DRAWS, Z, weighted_error, with_interval
+from gp_acq.emulator.events import Event, Gathered, Side
 from gp_acq.emulator.fit import Fit
 
-_Z = 1.96  # The half-width of a 95% interval, in standard deviations.
+POINTS = 3 * 2**16
+"""Of the measure."""
+
+_IN_DOUBT = 2**13  # Of those, the draws see at most so many.
 
 
 class Probability(NamedTuple):
@@ -27,80 +30,78 @@ class Probability(NamedTuple):
     upper: float
 
 
-def probability(
-    fit: Fit, measures: Sequence[Domain], output: int, below: float | None, above: float | None
-) -> Probability:
-    """The chance of being `below` or `above`, with a warning if no point was found that is.
+def probability(fit: Fit, measure: Domain, event: Event) -> Tensor:
+    """The chance of the event under the prediction, and the ends of its interval."""
+    rarer = _rarer_side(fit, measure, event)
+    points = rarer.gathered(fit, measure, POINTS)
+    inside = (points.margins > 0).to(points.weights)
+    estimate, sampling = chance_of(inside, points.weights)
 
-    It is under the first of the `measures`. The interval also holds those under any others.
-    """
-    given = {"below": (below, -1), "above": (above, 1)}
-    sides = [(_as_level(t, name), sign) for name, (t, sign) in given.items() if t is not None]
-    if not sides:
-        raise ValueError("Say which chance is wanted, by below= or above=.")
-    chances = [_chance(fit, measure, output, sides, 3 * 2**16) for measure in measures]
-    estimates, lowers, uppers = zip(*chances, strict=True)
-    found = Probability(estimates[0], min(lowers), max(uppers))
-    if found.estimate == 0:
-        Y = fit.data.Y[:, output]
-        least, most = Y[~Y.isnan()].aminmax()
-        warnings.warn(
-            f"The prediction never crosses the threshold. The results lie between {least:.3g} and "
-            f"{most:.3g}. Check its units, or look for a crossing with criterion='contour'.",
-            stacklevel=3,
-        )
-    return found
+    X, weights = in_doubt(points)
+    drawn = rarer.holds(Draws(fit, X, DRAWS, rarer.outputs, seed=0).all()).to(weights)
+    predicted = rarer.holds(fit.medians(X, rarer.outputs)).to(weights)
+    found = with_interval(estimate, (drawn - predicted) @ weights, sampling, sampling).clamp(0, 1)
+    return found if rarer is event else 1 - found[[0, 2, 1]]
 
 
-def crossing_error(fit: Fit, measure: Domain, output: int, level: float) -> float:
-    """The relative standard error of the chance of being on the rarer side of a level."""
-    X = measure.sample(255, seed=0).to(fit.data.X)
-    typical = fit.quantiles(X, (0,), noise=False, output=output).median()
-    sides = [(level, 1 if typical < level else -1)]
-    estimate, lower, upper = _chance(fit, measure, output, sides, 3 * 2**12, sampling=False)
-    return (upper - lower) / (2 * _Z * estimate) if estimate else math.inf
+def chance_of(inside: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The weight of the points that are `inside`, and its sampling error."""
+    # The weights' sum is known to be 1, which helps with a common event and hinders a rare one.
+    common = (weights @ inside).round()
+    # The last term allows for an event that few points show, or none. Sobol points err less.
+    error = weighted_error(weights, inside - common) + 3 * weights.median()
+    return common + weights @ (inside - common), error
+
+
+def in_doubt(points: Gathered) -> tuple[Tensor, Tensor]:
+    """Fewer points with new weights, for a sum over those that may be on either side."""
+    # Tails that are heavier than the draws' keep the weights in bounds.
+    masses = points.weights * log_ndtr(-points.margins.abs().clamp_max(10)).exp()
+    rows = resampled(masses, _IN_DOUBT, generator(0)).unique()
+    expected = _IN_DOUBT * masses[rows] / masses.sum()
+    # A point that is sure to be picked keeps its weight.
+    return points.X[rows], points.weights[rows] / expected.clamp_max(1)
 
 
 @constant()
-def _chance(
-    fit: Fit,
-    measure: Domain,
-    output: int,
-    sides: list[tuple[float, int]],
-    n: int,
-    sampling: bool = True,
-) -> Probability:
-    """The measure of where the median crosses, and of where its error bars surely or maybe do."""
-    between = len(sides) == 2 and sides[0][0] > sides[1][0]
-    sides = [(_before_clipping(level, sign, *fit.limits(output)), sign) for level, sign in sides]
+def crossing_error(fit: Fit, measure: Domain, event: Event) -> float:
+    """A bound on the relative standard error of the chance of an event's rarer side.
 
-    def margins(X: Tensor) -> Tensor:
-        """How many error bars inside the event each point is."""
-        lower, median, upper = fit.quantiles(X, (-_Z, 0, _Z), False, output, clipped=False)[..., 0]
-        found = []
-        for level, sign in sides:
-            bar = (upper - median).where(median < level, median - lower).clamp_min(1e-30)
-            found.append(sign * (median - level) / bar)
-        return torch.stack(found).amin(0) if between else torch.stack(found).amax(0)
+    It supposes that all errors go the same way, which needs no draws.
+    """
+    _, weights, margins = _rarer_side(fit, measure, event).gathered(fit, measure, 3 * 2**12)
+    estimate, surely, maybe = (chance_of((margins > t).to(weights), weights)[0] for t in (0, 1, -1))
+    return float((maybe - surely) / (2 * Z * estimate)) if estimate > 0 else math.inf
 
-    def interest(X: Tensor) -> Tensor:
-        """Steps at the three sets, whose tails lead the way to them."""
-        u = torch.cat([margins(x) for x in blocks(X, fit.snapshot.size)]).clamp(-1e9, 1e9)
-        return log_ndtr(16 * (u[:, None] + u.new_tensor([0, -1, 1])))
 
-    _, weights, logs = focused(measure, interest, n, 0, fit.data.X)
-    inside = (logs > -math.log(2)).to(weights)
-    # The weights' sum is known to be 1, which helps with a common event and hinders a rare one.
-    common = (weights @ inside).round()
-    found = common + weights @ (inside - common)
-    estimate, lower, upper = found.tolist()
-    noise = 0.0
-    if sampling and len(weights) < measure.size:
-        terms = weights * (inside - common)[:, 0]  # Sobol points err less than this says.
-        noise = _Z * float((terms - terms.mean()).norm()) or 3 * float(weights.min())
-    lower = estimate - math.hypot(estimate - lower, noise)
-    upper = estimate + math.hypot(upper - estimate, noise)
-    return Probability(*(min(max(p, 0.0), 1.0) for p in (estimate, lower, upper)))
+def crossing(output: int, below: object, above: object) -> Event:
+    """From `Emulator.probability`'s keywords."""
+    given = {"below": (below, -1), "above": (above, 1)}
+    sides = [Side(output, _as_level(t, name), s) for name, (t, s) in given.items() if t is not None]
+    if not sides:
+        raise ValueError("Say which chance is wanted, by below= or above=, or by a dict of limits.")
+    return Event(sides, joint=len(sides) == 1 or sides[0].level > sides[1].level)
+
+
+def warn_of_no_crossing(fit: Fit, event: Event) -> None:
+    """Say where the results lie, in case a threshold is in other units."""
+    data, ranges = fit.data, []
+    names = data.names.of_outputs(data.Y.shape[1])
+    for j in event.outputs:
+        Y = data.Y[data.domain.at_last_level(data.X), j]
+        least, most = Y[~Y.isnan()].aminmax()
+        ranges.append(f"{names[j]} between {least:.3g} and {most:.3g}")
+    warn_user(
+        f"The prediction never crosses the threshold. The results have {', and '.join(ranges)}. "
+        "Check its units, or look for a crossing with criterion='contour'."
+    )
+
+
+def _rarer_side(fit: Fit, measure: Domain, event: Event) -> Event:
+    """The event or its opposite. Points must be gathered where the rarer one happens."""
+    X = measure.sample(255, seed=0).to(fit.data.X)
+    is_common = event.holds(fit.medians(X, event.outputs)).sum() > len(X) / 2
+    return event.opposite() if is_common else event
 
 
 def _as_level(given: object, name: str) -> float:
@@ -111,10 +112,3 @@ def _as_level(given: object, name: str) -> float:
             "pass above=low and below=high."
         )
     return float(level)
-
-
-def _before_clipping(level: float, sign: int, floor: float, cap: float) -> float:
-    """The level that the smooth function passes, in this direction, when the clipped one does."""
-    if level > cap or (level == cap and sign > 0):
-        return math.inf
-    return -math.inf if level < floor or (level == floor and sign < 0) else level

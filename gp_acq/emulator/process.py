@@ -15,6 +15,7 @@ from gp_acq.covariance.exact import ExactCovariance
 from gp_acq.covariance.kriging import kriging
 from gp_acq.covariance.mean import KrigingMean
 from gp_acq.emulator.calibration import Calibration
+from gp_acq.emulator.direct import Direct
 from gp_acq.emulator.doubts import ShapeDoubt
 from gp_acq.models.fitting.folds import HeldOut, can_fold, held_out
 from gp_acq.models.fitting.observations import Observations
@@ -22,12 +23,10 @@ from gp_acq.models.fitting.readout import Readout
 from gp_acq.models.fitting.result import Fitted
 
 _SAMPLED = 800
-_HARMLESS = 1e-11  # A smaller rounding error leaves finite differences within 0.1%.
-_WIDEST_CELL = 2.0**-14
 
 
 class Moments(NamedTuple):
-    """At n points: the mean, the function's variance, and the noise variance."""
+    """At n points: the mean, the function's variance, and the noise variance, which may be one."""
 
     mean: Tensor
     latent: Tensor
@@ -47,20 +46,28 @@ class Process:
 
     def moments(self, X: Tensor, *, smooth: bool = False) -> Moments:
         """The GP's own at `n x d` points. A `smooth` mean is free of jitter from rounding."""
-        mean, latent = self.mean.moments(X)
-        mean = self._smooth_mean(X) if smooth and self._cell else self._standardized(mean)
-        noise = self.component.noise(X[:, None])[:, 0]
-        return Moments(mean, latent / self._std**2, noise / self._std**2)
+        if (direct := self._direct) is not None:
+            mean, latent = direct.moments(X, smooth)
+        else:
+            mean, latent = self.mean.moments(X)
+            mean, latent = self._standardized(mean), latent / self._std**2
+        if self.fitted.shape is None:
+            return Moments(mean, latent, self._noise)
+        return Moments(mean, latent, self.component.noise(X[:, None])[:, 0] / self._std**2)
 
     def calibrated(
         self, X: Tensor, calibration: Calibration, noise: bool, smooth: bool
     ) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation, of a new run if with `noise`."""
+        mean, latent, scatter = self.calibrated_parts(X, calibration, smooth)
+        return mean, (latent + scatter if noise or calibration.deterministic else latent).sqrt()
+
+    def calibrated_parts(self, X: Tensor, calibration: Calibration, smooth: bool) -> Moments:
+        """The mean, and the variances of the error that neighbours share and of the rest."""
         own = self.moments(X, smooth=smooth)
         doubt = self._shape_doubt(self.data.scaled(X)) if calibration.doubts_shape else 1.0
         slope = self.readout.slope(own.mean) if calibration.least_unwarped_noise else 1.0
-        latent, allowed = calibration.variances(own.latent, own.noise, doubt, slope)
-        return own.mean, (latent + allowed if noise else latent).sqrt()
+        return Moments(own.mean, *calibration.variances(own.latent, own.noise, doubt, slope))
 
     @constant()
     def calibrated_left_out(self, calibration: Calibration) -> tuple[Tensor, Tensor, Tensor]:
@@ -70,7 +77,8 @@ class Process:
         doubt = self._shape_doubt(data.U) if calibration.doubts_shape else 1.0
         own = found.variances, found.noises * counts
         latent, noise = calibration.variances(*own, doubt, readout.slope(found.means))
-        std = readout.spread(found.means, (latent + noise / counts).sqrt())
+        scatter = noise if calibration.deterministic else noise / counts
+        std = readout.spread(found.means, (latent + scatter).sqrt())
         return readout.median(self.results), readout.median(found.means), std
 
     def median(self, X: Tensor) -> Tensor:
@@ -79,6 +87,8 @@ class Process:
 
     def mean_at(self, X: Tensor) -> Tensor:
         """The `n` means alone, which cost less."""
+        if self._direct is not None:
+            return self._direct.mean(X)
         return self._standardized(self.mean(X)[:, 0])
 
     def scores(self, X: Tensor, Y: Tensor) -> Tensor:
@@ -150,27 +160,15 @@ class Process:
         return ShapeDoubt(self.fitted.shape, self.left_out, self.data)
 
     @cached_property
-    def _cell(self) -> float:
-        """A step across which the mean changes far more than it jitters, or 0 if it does not.
+    @constant()
+    def _noise(self) -> Tensor:
+        """That of a new run, if it is the same everywhere."""
+        return self.component.noise(self.data.output.X[:1, None])[0, 0] / self._std**2
 
-        The mean of a very smooth function is a sum of huge terms that nearly cancel.
-        """
-        covariance = self.mean.covariance
-        if not isinstance(covariance, ExactCovariance) or self.data.output.dY is not None:
-            return 0.0
-        terms = self.mean.coefficients * covariance.prior.diagonal(covariance.anchors)
-        jitter = torch.finfo(terms.dtype).eps * float(terms.norm()) / self._std
-        return (
-            min(2.0 ** round(math.log2(1e4 * jitter)), _WIDEST_CELL) if jitter > _HARMLESS else 0.0
-        )
-
-    def _smooth_mean(self, X: Tensor) -> Tensor:
-        """The plane through the nearest point of a fine lattice and its next neighbours."""
-        prior, anchors = self.mean.prior, self.mean.covariance.anchors
-        steps = prior.inputs(X) / self._cell
-        nearest, d = steps.round(), steps.shape[1]
-        offsets = torch.cat([X.new_zeros(1, d), X.new_ones(d).diag()])
-        corners = self._cell * (nearest[:, None] + offsets)
-        values = prior(corners, anchors) @ self.mean.coefficients / self._std
-        rise = ((values[:, 1:] - values[:, :1]) * (steps - nearest)).sum(1)
-        return self.data.standardized(self.fitted.mean) + values[:, 0] + rise
+    @cached_property
+    @constant()
+    def _direct(self) -> Direct | None:
+        """Gradients and sparse kernels take the general way."""
+        if type(self.mean.covariance) is not ExactCovariance:
+            return None
+        return Direct(self.mean, self.data.standardized(self.fitted.mean), self._std)

@@ -12,6 +12,7 @@ from gpytorch.kernels import Kernel
 from gp_acq._files import Record, parse, parsing, replace_file, to_json
 from gp_acq.domains import Domain, as_domain, as_measure
 from gp_acq.domains.base import stored_tensor
+from gp_acq.domains.measure import given_measure
 from gp_acq.emulator.calibration import Calibration
 from gp_acq.emulator.curves import Basis
 from gp_acq.emulator.data import Data
@@ -28,12 +29,13 @@ class Content(NamedTuple):
     fit: Fit
     measure: Domain | None
     hazard: Hazard | None
+    failed: int
     errors: list[float]
 
 
 def save(path: str | os.PathLike[str], content: Content) -> None:
     """Replace the file atomically."""
-    fit, measure, hazard, errors = content
+    fit, measure, hazard, failed, errors = content
     document = {"format": "gp_acq.emulator", "version": _VERSION}
     document |= {"domain": fit.data.domain.stored()} | fit.data.stored()
     document |= {
@@ -43,6 +45,8 @@ def save(path: str | os.PathLike[str], content: Content) -> None:
     document |= {"errors": [error if math.isfinite(error) else None for error in errors]}
     if measure is not fit.data.domain:
         document["measure"] = measure and measure.stored()
+    if failed:
+        document["failed"] = failed
     if hazard is not None:
         document["failures"] = hazard.stored()
     replace_file(Path(path).expanduser().resolve(), (to_json(document) + "\n").encode())
@@ -64,7 +68,7 @@ def load(path: str | os.PathLike[str], domain: Any, measure: Any, kernel: Kernel
             f"{path} was fitted {'with' if own else 'without'} a kernel of your own, and a "
             f"file cannot hold code. {'Pass the same as' if own else 'Leave out'} `kernel`."
         )
-    measure = None if measure is None else as_domain(measure)
+    measure = None if measure is None else given_measure(measure, domain)
     with parsing(path, "emulator"):
         if measure is None and "measure" not in document:
             measure = None if is_box else domain
@@ -78,9 +82,10 @@ def load(path: str | os.PathLike[str], domain: Any, measure: Any, kernel: Kernel
         fit.calibrations = _calibrations(document, version)
         hazard = Hazard.restored(document["failures"], domain) if "failures" in document else None
         errors = [math.inf if error is None else float(error) for error in document["errors"]]
+        failed = int(document.get("failed", 0))
     if measure is not None:
         measure = as_measure(measure, domain, names.inputs)
-    return Content(fit, measure, hazard, errors)
+    return Content(fit, measure, hazard, failed, errors)
 
 
 def _calibrations(document: Record, version: int) -> list[Calibration]:

@@ -7,7 +7,6 @@ from statistics import median
 import torch
 from torch import Tensor
 
-from gp_acq._linalg import blocks
 from gp_acq._random import generator, sobol
 from gp_acq._threads import threads_for
 from gp_acq._torch import constant
@@ -27,12 +26,12 @@ _HELPFUL = 0.5  # A level with less correlation explains under a quarter of the 
 
 
 @constant()
-def describe(fit: Fit, errors: list[float], measure: Domain) -> str:
-    """A few lines for each output."""
+def describe(fit: Fit, errors: list[float], measure: Domain, failed: int, patterned: bool) -> str:
+    """A few lines for each output. So many more runs have `failed`, perhaps in a pattern."""
     (n, d), m = fit.data.X.shape, len(errors)
     names, outputs = list(fit.data.names.of_inputs(fit.data.domain)), fit.data.names.of_outputs(m)
     sizes = _counted(m, "output"), _counted(n, "run"), _counted(d, "input")
-    lines = ["An emulator of {} from {} of {}.".format(*sizes)]
+    lines = ["An emulator of {} from {} of {}.".format(*sizes) + _failures(failed, patterned)]
     if fit.data.basis is not None:
         agreement = _agreement(fit.processes[0], measure)
         return "\n  ".join(lines + _curve_facts(fit.data.basis, errors) + agreement)
@@ -50,6 +49,18 @@ def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
+def _percent(share: float) -> str:
+    """To two digits, and without an exponent unless it is tiny."""
+    return f"{100 * share:.2g}%" if share < 0.995 else f"{100 * share:,.0f}%"
+
+
+def _failures(count: int, patterned: bool) -> str:
+    said = f" Another {_counted(count, 'run')} failed." if count else ""
+    if patterned:
+        said += " Runs fail in one part of the domain, and there it extrapolates."
+    return said
+
+
 def _curve_facts(basis: Basis, errors: list[float]) -> list[str]:
     k = len(basis.vectors)
     if basis.anchored:
@@ -58,8 +69,8 @@ def _curve_facts(basis: Basis, errors: list[float]) -> list[str]:
         carriers = f"{_counted(k, 'principal component')} can carry them"
     return [
         f"Its outputs are correlated, and {carriers}.",
-        f"Its error at new runs is about {100 * median(errors):.2g}% of an output's standard "
-        f"deviation, and {100 * max(errors):.2g}% at worst.",
+        f"Its error at new runs is about {_percent(median(errors))} of an output's standard "
+        f"deviation, and {_percent(max(errors))} at worst.",
     ]
 
 
@@ -70,14 +81,14 @@ def _facts(fit: Fit, j: int, error: float, names: list[str], measure: Domain) ->
     spread = float(data.spread[j])
     facts = [
         f"Its error at new runs, with any noise, is about {error * spread:.2g}: "
-        f"{100 * error:.2g}% of the output's standard deviation."
+        f"{_percent(error)} of the output's standard deviation."
     ]
     A, B = _two_samples(measure, data.X)
 
     def swapped(*inputs: int) -> Tensor:
         X = A.clone()
         X[:, inputs] = B[:, inputs]
-        return torch.cat([process.median(x) for x in blocks(X, len(data.X))])
+        return fit.medians(X, [j])[:, 0]
 
     def joint_effect(a: int, b: int) -> Tensor:
         return (swapped(a, b) - singles[a] - singles[b] + base).square().mean() / 4
@@ -88,7 +99,8 @@ def _facts(fit: Fit, j: int, error: float, names: list[str], measure: Domain) ->
     order = sorted((i for i, s in enumerate(shares) if s >= _SHOWN), key=lambda i: -shares[i])
     if order:
         listed = ", ".join(f"{names[i]} ({min(shares[i], 1):.0%})" for i in order)
-        facts.append(f"Each input's share of the variance, interactions included: {listed}.")
+        basis = "interactions included" if measure.independent else "if they were independent"
+        facts.append(f"Each input's share of the variance, {basis}: {listed}.")
     if rest := [names[i] for i in measure.varying if i not in order]:
         facts.append(f"Inputs with less than {_SHOWN:.0%}: {', '.join(rest)}.")
     pairs = [

@@ -1,9 +1,9 @@
 """Kernels for a direction, a kink, a quadratic and a fixed change of coordinates."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
-import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -40,6 +40,9 @@ class DirectionKernel(MappedKernel):
 
     def coordinates(self, X: Tensor) -> Tensor:
         return with_projection(X, self.direction)
+
+    def fixed(self) -> Callable[[Tensor], Tensor]:
+        return self._as_matrix()
 
 
 class KinkKernel(SurfaceKernel):
@@ -105,5 +108,15 @@ def with_projection(X: Tensor, direction: Tensor) -> Tensor:
 
 def quadratic(x1: Tensor, x2: Tensor, box: Tensor) -> Tensor:
     """(1 + t·t′ / d)² / 4, where t is x in units that run from −1 to 1 across the box."""
-    t1, t2 = (2 * (x - box.mean(0)) / (box[1] - box[0]) for x in (x1, x2))
-    return torch.square((1 + t1 @ t2.mT / box.shape[1]) / 2)
+    centre, scale = centring(box)
+    return quadratic_of((x1 - centre) * scale @ ((x2 - centre) * scale).mT)
+
+
+def centring(box: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre and the factors that take x to t / √(2 d)."""
+    return box.mean(0), math.sqrt(2 / box.shape[1]) / (box[1] - box[0])
+
+
+def quadratic_of(products: Tensor) -> Tensor:
+    """The `quadratic`, from the inner products of points that are so centred."""
+    return (products + 0.5).square()

@@ -5,6 +5,7 @@ That is several times faster than through GPyTorch, and Matérn 1/2 keeps its ac
 distances. Any other kernel is called as it is.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -16,8 +17,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from gp_acq._torch import on_device
+from gp_acq.kernels.augmented import QuadraticKernel, centring, quadratic_of
 from gp_acq.kernels.composition import has_formula_of, unscaled
-from gp_acq.kernels.interaction import InteractionKernel
+from gp_acq.kernels.interaction import InteractionKernel, interactions
 from gp_acq.kernels.levels import LevelsKernel, looked_up
 from gp_acq.kernels.mapped import MappedKernel
 from gp_acq.kernels.profiles import MaternProfile, exponential_, matern_profile
@@ -40,10 +42,16 @@ class DenseKernel:
         self.inner = None
         if has_formula_of(kernel, MappedKernel):
             self.inner = DenseKernel(kernel.base_kernel, self.scale)
+            # A subclass that has other coordinates knows no quicker way to them.
+            is_quick = "fixed" in vars(type(kernel)) and not kernel.batch_shape
+            self.coordinates = kernel.fixed() if is_quick else kernel.coordinates
+        self.interacts = has_formula_of(kernel, InteractionKernel) and not kernel.batch_shape
+        self.centring = centring(kernel.box) if type(kernel) is QuadraticKernel else None
         self.by_level: list[tuple[Tensor, DenseKernel]] = []
         if has_formula_of(kernel, LevelsKernel):
             terms = kernel.terms()
             self.by_level = [(self.scale * table.detach(), DenseKernel(k)) for table, k in terms]
+        self.variance = self._variance()
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The `... x n1 x n2` matrix between `... x n1 x d` and `... x n2 x d` inputs."""
@@ -59,7 +67,14 @@ class DenseKernel:
         if self.combine:
             return partial(self._combined, [part.against(x2) for part in self.parts])
         if self.inner:
-            return partial(self._mapped, self.inner.against(self.kernel.coordinates(x2)))
+            return partial(self._mapped, self.inner.against(self.coordinates(x2)))
+        if self.interacts and x2.ndim == 2:
+            profile = MaternProfile(self.kernel.nu)
+            rate = profile.rate / self.kernel.lengthscale.detach()[0]
+            logits = self.kernel.raw_share.detach()[0].expand(x2.shape[-1])
+            return partial(self._interacting, x2, x2 * rate, rate, logits, profile)
+        if self.centring:
+            return partial(self._quadratic, self._centred(x2).mT)
         if self.by_level:
             levels, rest = self.kernel.split(x2)
             # Some terms do not reach the last level, where most points are.
@@ -70,13 +85,15 @@ class DenseKernel:
 
     def diagonal(self, x: Tensor) -> Tensor:
         """The `... x n` variances at `... x n x d` inputs."""
-        if self.profile or x.shape[-2] == 0 or has_formula_of(self.kernel, InteractionKernel):
-            return x.new_full(x.shape[:-1], self.scale)
+        if self.variance is not None or x.shape[-2] == 0:
+            return x.new_full(x.shape[:-1], self.variance or 0.0)
         x = self._select(x)
         if self.combine:
             return self.scale * reduce(self.combine, (part.diagonal(x) for part in self.parts))
         if self.inner:
-            return self.inner.diagonal(self.kernel.coordinates(x))
+            return self.inner.diagonal(self.coordinates(x))
+        if self.centring:
+            return self.scale * quadratic_of(self._centred(x).square().sum(-1))
         if self.by_level:
             levels, rest = self.kernel.split(x)
             variances = (table.diagonal()[levels] * k.diagonal(rest) for table, k in self.by_level)
@@ -87,6 +104,17 @@ class DenseKernel:
             values = values.diagonal(dim1=-2, dim2=-1)
         return self.scale * to_dense(values)
 
+    def _variance(self) -> float | None:
+        """The variance, if it is the same at every point."""
+        if self.profile or self.interacts:
+            return self.scale
+        if self.inner:
+            return self.inner.variance
+        known = [part.variance for part in self.parts if part.variance is not None]
+        if not self.parts or len(known) < len(self.parts):
+            return None
+        return self.scale * (sum(known) if self.combine is torch.add else math.prod(known))
+
     def _radial(self, centre: Tensor, b: Tensor, lifted: Tensor | None, x1: Tensor) -> Tensor:
         assert self.profile
         a = (self._select(x1) - centre) * self.rate
@@ -95,7 +123,27 @@ class DenseKernel:
         return _values(a, b, lifted, self.profile, self.scale, slope=False)[0]
 
     def _mapped(self, inner: Callable[[Tensor], Tensor], x1: Tensor) -> Tensor:
-        return inner(self.kernel.coordinates(self._select(x1)))
+        return inner(self.coordinates(self._select(x1)))
+
+    def _interacting(
+        self,
+        x2: Tensor,
+        z2: Tensor,
+        rate: Tensor,
+        logits: Tensor,
+        profile: MaternProfile,
+        x1: Tensor,
+    ) -> Tensor:
+        if x1.ndim > 2 or x1.requires_grad or x2.requires_grad:
+            return self._called(x2, x1)
+        return interactions(self._select(x1) * rate, z2, logits, profile).mul_(self.scale)
+
+    def _quadratic(self, theirs: Tensor, x1: Tensor) -> Tensor:
+        return self.scale * quadratic_of(self._centred(self._select(x1)) @ theirs)
+
+    def _centred(self, x: Tensor) -> Tensor:
+        assert self.centring is not None
+        return (x - self.centring[0]) * self.centring[1]
 
     def _combined(self, parts: list[Callable[[Tensor], Tensor]], x1: Tensor) -> Tensor:
         assert self.combine is not None

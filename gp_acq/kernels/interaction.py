@@ -15,6 +15,7 @@ from gp_acq.kernels.profiles import MaternProfile
 SHARE_SPREAD = 3.0
 """The prior standard deviation of the logit of a share."""
 _BLOCK = 2**16  # Each axis passes over a block several times, so it must stay in the cache.
+_FEW = 2**14
 
 
 class InteractionKernel(Kernel):
@@ -73,6 +74,10 @@ class InteractionKernel(Kernel):
 
 def interactions(z1: Tensor, z2: Tensor, logits: Tensor, profile: MaternProfile) -> Tensor:
     """The `n x m` matrix between points that are scaled for the `profile`. It has no graph."""
+    if z1.numel() * z2.shape[0] <= _FEW:  # Then the number of operations counts, not their size.
+        squares = (z1[:, None] - z2).square_().clamp_max_(profile.far)
+        k = profile.evaluate_(squares, slope=False)[0]
+        return torch.addcmul(logits.neg().sigmoid(), logits.sigmoid(), k).prod(-1)
     # Each factor is (1 − a) (1 + odds · k), so one multiply-add takes it in.
     K = logsigmoid(-logits).sum().exp().expand(len(z1), len(z2)).clone()
     odds, rows = logits.exp().tolist(), max(_BLOCK // max(len(z2), 1), 1)

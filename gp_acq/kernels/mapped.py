@@ -1,6 +1,9 @@
 """Kernels that learn new coordinates for another kernel: warps, a rotation, and a front."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -26,6 +29,16 @@ class MappedKernel(Kernel):
     @abstractmethod
     def coordinates(self, X: Tensor) -> Tensor:
         """g at `... x n x d` points."""
+
+    def fixed(self) -> Callable[[Tensor], Tensor]:
+        """An unbatched g at the parameters' present values, with the work on those done once."""
+        return self.coordinates
+
+    def _as_matrix(self) -> Callable[[Tensor], Tensor]:
+        """`fixed`, if g is linear."""
+        like = next(chain(self.buffers(), self.parameters()))
+        unit = torch.eye(self.ard_num_dims or 1, dtype=like.dtype, device=like.device)
+        return partial(_times, self.coordinates(unit).detach())
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The `... x n x m` covariances, or with `diag` the `... x n` of matching rows."""
@@ -64,6 +77,13 @@ class WarpedKernel(MappedKernel):
     def coordinates(self, X: Tensor) -> Tensor:
         return warp(X, self.strength, *self.bounds.to(X).unsqueeze(-3).unbind(-1))
 
+    def fixed(self) -> Callable[[Tensor], Tensor]:
+        lower, upper = self.bounds.to(self.strength).T
+        c = self.strength.detach()[0]
+        c = c.where(c.abs() > 1e-20, 1e-20)  # With no slope in c to keep, 0 needs no series.
+        growth, width = c.expm1(), upper - lower
+        return partial(_fixed_warp, lower, width, growth, width / c)
+
 
 class RotatedKernel(MappedKernel):
     """A kernel whose axes are learned, for ridges and fronts that lie across the inputs.
@@ -94,6 +114,9 @@ class RotatedKernel(MappedKernel):
     def coordinates(self, X: Tensor) -> Tensor:
         lengthscale = self.base_kernel.lengthscale
         return mixed(X / lengthscale, self.mixing.to(X)) * lengthscale
+
+    def fixed(self) -> Callable[[Tensor], Tensor]:
+        return self._as_matrix()
 
 
 class SurfaceKernel(MappedKernel):
@@ -163,6 +186,19 @@ def warp(X: Tensor, c: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     t = (X - lower) / (upper - lower)
     inside = t.clamp(0, 1)
     return lower + (upper - lower) * (bend(inside, c) + bend_slope(inside, c) * (t - inside))
+
+
+def _fixed_warp(lower: Tensor, width: Tensor, growth: Tensor, size: Tensor, X: Tensor) -> Tensor:
+    """`warp`, given eᶜ − 1 and the width over c."""
+    t = (X - lower) / width
+    inside = t.clamp(0, 1)
+    rise = growth * inside
+    bent = torch.addcdiv(rise.log1p(), growth * (t - inside), rise + 1)
+    return torch.addcmul(lower, size, bent)
+
+
+def _times(matrix: Tensor, X: Tensor) -> Tensor:
+    return X @ matrix
 
 
 def mixed(Z: Tensor, mixing: Tensor) -> Tensor:

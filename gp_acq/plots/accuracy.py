@@ -4,16 +4,20 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from gp_acq import diagnostics
 from gp_acq._checks import as_tensor, check_choice
+from gp_acq.emulator.curves import varies
 from gp_acq.emulator.predictor import Emulator
 from gp_acq.plots.view import array, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_SHOWN = 12  # Outputs of a curve.
 
 
 def learning_curves(curves: Any, *, ax: "Axes | None" = None) -> "Axes":
@@ -50,7 +54,7 @@ def learning_curves(curves: Any, *, ax: "Axes | None" = None) -> "Axes":
 def leave_one_out(
     model: Model | Emulator,
     *,
-    output: int | str = 0,
+    output: int | str | None = None,
     trend: str | None = None,
     ax: "Sequence[Axes] | None" = None,
 ) -> "tuple[Axes, Axes]":
@@ -62,7 +66,8 @@ def leave_one_out(
 
     Args:
         model: An `Emulator`, or any model that `diagnostics.leave_one_out` takes.
-        output: The number of the output to show, or an emulator's name for it.
+        output: The number of the output to show, or an emulator's name for it. The default is the
+            first, or of an emulator's curve a dozen along it.
         trend: `"constant"` or `"linear"` estimates that mean afresh without each run.
         ax: The two axes to draw on.
 
@@ -81,6 +86,8 @@ def leave_one_out(
     right.plot(predicted, scores, "o", markersize=4)
     right.axhspan(-2, 2, color="0.9", zorder=0)
     right.set(xlabel="prediction from the other runs", ylabel="standardized residual")
+    for axes in left, right:
+        axes.locator_params(axis="x", nbins=4)  # Long numbers would overlap.
     inside = (abs(scores) <= 2).sum()
     right.set_title(f"{inside} of {len(scores)} within 2 standard deviations", fontsize="medium")
     return left, right
@@ -91,10 +98,22 @@ def _left_out(model: Any, output: Any, trend: str | None) -> tuple[Tensor, Tenso
     if isinstance(model, Emulator):
         if trend is not None:
             raise ValueError("An emulator's mean is its own. Leave out `trend`.")
-        return model.leave_one_out(output=output)
+        if output is None and len(model.outputs) <= _SHOWN:
+            output = 0
+        return _along_a_curve(model, output)
+    output = 0 if output is None else output
     residuals, stds, _, observed = diagnostics.leave_one_out(model, trend=trend)
     check_choice(output, "output", range(residuals.shape[1]))
     return observed[:, output], (observed - residuals)[:, output], stds[:, output]
+
+
+def _along_a_curve(emulator: Emulator, output: int | str | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Those of one output, or of a few evenly spaced ones that vary, one after another."""
+    found = torch.stack(emulator.leave_one_out(output=output))
+    if found.ndim == 3:
+        found = found[..., varies(found[0])]
+        found = found[..., :: max(found.shape[-1] // _SHOWN, 1)].flatten(1)
+    return found[0], found[1], found[2]
 
 
 def _read_curve(curve: Any) -> tuple[np.ndarray, np.ndarray, bool]:

@@ -59,7 +59,7 @@ class View:
     ) -> None:
         self.domain, self.dims = domain, _as_dims(dims, domain)
         names = domain.names if names is None else names
-        self.names = [f"input {i}" for i in range(domain.dim)] if names is None else list(names)
+        self.names = [f"x{i}" for i in range(domain.dim)] if names is None else list(names)
         if len(self.names) != domain.dim:
             raise ValueError(f"names needs one name for each of {domain.dim} inputs, not {names}.")
         bounds = domain.bounds

@@ -174,7 +174,7 @@ def _warn_if_labels(X: Tensor, domain: Inputs) -> None:
         values = X[..., j].unique().tolist()
         as_labels = label_indices(values, labels) or values
         if moved := [a for a, b in zip(values, as_labels, strict=True) if a != b]:
-            name = domain.names[j] if domain.names else f"input {j}"
+            name = domain.names[j] if domain.names else f"x{j}"
             warn_user(
                 f"In an array a category is its index, so {moved[0]:g} for {name!r} means the "
                 f"label {labels[int(moved[0])]!r}. But these numbers are labels too. Pass a table "

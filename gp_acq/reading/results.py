@@ -1,10 +1,12 @@
 """What came of some runs: their outputs, and any noise, gradients and times."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from torch import Tensor
 
 from gp_acq._checks import as_array, warn_user
 from gp_acq.reading.containers import Expected, as_table, is_series, listed
@@ -104,7 +106,7 @@ def returned_table(value: Any, k: int) -> Table | None:
 def _outputs(given: Any, context: Context) -> tuple[np.ndarray, tuple[str, ...] | None, np.ndarray]:
     """The `k x m` values, their names, and where each output stood among the others in `given`."""
     k, names = context.k, context.outputs
-    found = _table_or_array(given, "Y", names or (), context)
+    found = _table_or_array(_with_curves_spread(given, k), "Y", names or (), context)
     order = None
     if isinstance(found, Table):
         places, names = match_columns(found, names, numbered("y", context.m or 0))
@@ -123,6 +125,35 @@ def _outputs(given: Any, context: Context) -> tuple[np.ndarray, tuple[str, ...] 
     if names and found.shape[1] != len(names):
         raise ValueError(f"The outputs are {names}, but Y has {found.shape[1]}.")
     return found, names, np.arange(found.shape[1]) if order is None else order
+
+
+def _with_curves_spread(given: Any, k: int) -> Any:
+    """A dict of outputs, or one for each of `k` runs, with a name for each value of a curve."""
+    if isinstance(given, list | tuple) and all(isinstance(row, Mapping) for row in given):
+        return [_spread(row, ()) for row in given]
+    return _spread(given, (k,)) if isinstance(given, Mapping) else given
+
+
+def _spread(outputs: Mapping[Any, Any], runs: tuple[int, ...]) -> Mapping[Any, Any]:
+    """`heat` becomes `heat[0]`, `heat[1]`, … if it has several values for each of the `runs`."""
+    found = {}
+    for name, values in outputs.items():
+        is_array = isinstance(values, np.ndarray | Tensor | list | tuple)
+        shape = _shape(values) if is_array else ()
+        by_run = shape[: len(runs)] == runs or runs == (1,)
+        if not by_run or math.prod(shape) <= math.prod(runs):
+            found[name] = values
+            continue
+        curves = as_array(values, str(name)).reshape(*runs, -1)
+        found |= {f"{name}[{i}]": column for i, column in enumerate(curves.T)}
+    return found
+
+
+def _shape(values: Any) -> tuple[int, ...]:
+    """That of an array, or of nested lists as their first items have it."""
+    if isinstance(values, list | tuple):
+        return (len(values), *_shape(values[0])) if values else (0,)
+    return tuple(getattr(values, "shape", ()))
 
 
 def _variances(given: Any, what: str, context: Context, order: np.ndarray) -> np.ndarray:

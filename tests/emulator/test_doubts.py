@@ -23,7 +23,7 @@ def held(emulator, X, mean, std):
 
 
 def test_with_replicates_alone_the_plausible_noise_is_a_chi_square_quantile():
-    nothing = HeldOut(*torch.full((5, 1), torch.nan, dtype=torch.float64))
+    nothing = HeldOut(*torch.full((6, 1), torch.nan, dtype=torch.float64))
     found = plausible_noise(nothing, torch.ones(1), Scatter(squares=0.4, repeats=10))
     # A flat prior on the standard deviation takes one degree of freedom. The grid's step is 6%.
     assert found == pytest.approx(0.4 / stats.chi2(9).ppf(0.1), rel=0.04)

@@ -191,5 +191,5 @@ def test_a_threshold_that_does_not_fit_the_outputs_costs_one_run():
     with pytest.raises(ValueError, match="threshold must be 2 numbers"):
         campaign.run(lambda X: X, 20, progress=False)
     assert len(campaign.X) == 1
-    with pytest.raises(ValueError, match="a list in their order"):
+    with pytest.raises(ValueError, match="must be a pair"):
         Campaign(SQUARE, criterion="contour", threshold={"y0": 0.5})

@@ -160,9 +160,12 @@ class Convention:
 
     def _outputs(self, Y: Value, k: int) -> Value:
         if isinstance(Y, dict):
-            if wrong := [name for name, column in Y.items() if np.size(column) != k]:
-                raise ValueError(f"The outputs {wrong} must have {k} value(s), one for each point.")
-            return {name: np.ravel(column) for name, column in Y.items()}
+            if wrong := [name for name, values in Y.items() if not _is_by_run(values, k)]:
+                raise ValueError(
+                    f"The outputs {wrong} must have a value, or a row of values, for each of the "
+                    f"{k} point(s)."
+                )
+            return {name: np.ravel(v) if np.size(v) == k else v for name, v in Y.items()}
         if isinstance(Y, tuple | list) and self._are_columns(Y, k):
             return np.column_stack(Y)
         return Y
@@ -191,6 +194,11 @@ class Convention:
 
     def _warn(self, message: str) -> None:
         self._warnings.setdefault(message, False)
+
+
+def _is_by_run(values: Any, k: int) -> bool:
+    size = np.size(values)
+    return size == k or (size > k and k in (1, len(values)))
 
 
 def _has_keywords_in_another_case(keys: dict[str, Value]) -> bool:

@@ -21,9 +21,11 @@ from gp_acq.campaign.steering.start import Start
 from gp_acq.covariance import Snapshot
 from gp_acq.domains import Domain, Pool, distinct
 from gp_acq.domains.restricted import without
+from gp_acq.emulator.events import Event, Side, within
 from gp_acq.emulator.probability import crossing_error
 from gp_acq.optim.options import INTEGRATING
 from gp_acq.optim.suggest import suggest
+from gp_acq.reading.limits import Limits, read_limits
 
 _PLANS_FROM = 300  # With more results than this, points are chosen ahead in batches.
 _STEPS = 3  # More steps of the search cost time, and give no better emulator.
@@ -76,32 +78,44 @@ class ByCriterion(Pilot[SequentialSettings]):
             )
 
     def error(self) -> float:
-        levels = self._levels()
-        if levels is None:
+        if not (events := self._sought()):
             return super().error()
         fit = self.learner.current()
         measure = self.failures.working(self.measure) or self.settings.domain
-        sought = [(j, level) for j, level in enumerate(levels) if not math.isnan(level)]
         with threads_for(len(fit.data.X)):
-            return max(crossing_error(fit, measure, j, level) for j, level in sought)
+            return max(crossing_error(fit, measure, event) for event in events)
 
     def try_out(self) -> None:
         super().try_out()
-        settings = self.settings
+        settings, levels, limits = self.settings, None, None
+        if isinstance(threshold := settings.options.get("threshold"), dict):
+            # The outputs have no names yet, and the trial's need only reach one level.
+            levels, limits = [0.0], {0: (0.0, math.inf)}
+        elif threshold is not None:
+            levels = as_thresholds(threshold)
         if settings.options or settings.criterion != "imse" or settings.kernel is not None:
-            threshold = settings.options.get("threshold")
-            levels = None if threshold is None else as_thresholds(threshold)
-            self._suggest(self._trial_model(levels), settings.domain, self.measure, 1, seed=0)
+            model = self._trial_model(levels)
+            self._suggest(model, settings.domain, self.measure, 1, limits, seed=0)
 
-    def _levels(self) -> list[float] | None:
-        """The threshold of each output, if it seeks their contours and knows how many they are."""
+    def _sought(self) -> list[Event]:
+        """The events whose contours it seeks, once it knows how many outputs there are."""
         options, m = self.settings.options, self.ledger.num_outputs
         if self.settings.criterion != "contour" or "posterior_transform" in options or m is None:
+            return []
+        if limits := self._limits():
+            return [within(limits)]
+        levels = enumerate(as_thresholds(options["threshold"], m))
+        return [Event([Side(j, level, 1)]) for j, level in levels if not math.isnan(level)]
+
+    def _limits(self) -> Limits | None:
+        """A threshold that is a dict, by the outputs' numbers."""
+        threshold, m = self.settings.options.get("threshold"), self.ledger.num_outputs or 1
+        if not isinstance(threshold, dict):
             return None
-        return as_thresholds(options["threshold"], m)
+        return read_limits(threshold, self.ledger.names.of_outputs(m))
 
     def _choose(self, q: int, start: Tensor, seed: int, left: float) -> Plan:
-        self._levels()  # Refuses a wrong number of them now, and not after the start.
+        self._sought()  # Refuses a threshold that suits no output now, and not after the start.
         if len(start) == q:
             return Plan(paid_for(start, self.costs, left))
         runs, lost = len(self.ledger.runs), len(self.ledger.having("failed", "cancelled"))
@@ -159,7 +173,7 @@ class ByCriterion(Pilot[SequentialSettings]):
     def _search(self, q: int, start: Tensor, seed: int, left: float) -> Tensor:
         ledger, failures, fit = self.ledger, self.failures, self.learner.current()
         domain = without(failures.safe(q), ledger.points(failures.shunned()))
-        measure = failures.working(self.measure)
+        measure, limits = failures.working(self.measure), self._limits()
         part = affordable(domain, self.costs, left, fit.snapshot, measure or ledger.domain, seed)
         if part is None:
             return start[:0]
@@ -171,10 +185,10 @@ class ByCriterion(Pilot[SequentialSettings]):
             sizes = fit.data.X.new_ones(len(fit.processes))
             keywords["posterior_transform"] = ScalarizedPosteriorTransform(sizes)
 
-        X = self._suggest(fit.snapshot, domain, measure, q, **keywords)
+        X = self._suggest(fit.snapshot, domain, measure, q, limits, **keywords)
         # A point that failed can look worth running again.
         if not failures.are_clear(X).all() and (others := self._clear_points(domain, q, seed)):
-            X = self._suggest(fit.snapshot, others, measure or ledger.domain, q, **keywords)
+            X = self._suggest(fit.snapshot, others, measure or ledger.domain, q, limits, **keywords)
         return X.to(start)
 
     def _clear_points(self, domain: Domain, q: int, seed: int) -> Pool | None:
@@ -187,9 +201,17 @@ class ByCriterion(Pilot[SequentialSettings]):
         return pool if self.settings.repeats or pool.room(self.ledger.taken) >= q else None
 
     def _suggest(
-        self, model: Model | Snapshot, domain: Domain, measure: Domain | None, q: int, **more: Any
+        self,
+        model: Model | Snapshot,
+        domain: Domain,
+        measure: Domain | None,
+        q: int,
+        limits: Limits | None,
+        **more: Any,
     ) -> Tensor:
-        criterion = self.settings.criterion
+        criterion, options = self.settings.criterion, dict(self.settings.options)
+        if limits is not None:
+            options["threshold"] = limits
         return suggest(
             model,
             domain,
@@ -197,7 +219,7 @@ class ByCriterion(Pilot[SequentialSettings]):
             criterion=criterion(Snapshot.of(model).model) if callable(criterion) else criterion,
             # Any other criterion refuses the user's measure, and has no use for ours.
             measure=measure if criterion in INTEGRATING else self.measure,
-            **more | self._defaults(domain) | dict(self.settings.options),
+            **more | self._defaults(domain) | options,
         )
 
     def _defaults(self, domain: Domain) -> dict[str, Any]:

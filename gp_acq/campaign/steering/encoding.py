@@ -22,6 +22,9 @@ def encode(value: Any) -> Any:
         value = value.item()
     if isinstance(value, list | tuple):
         return [encode(item) for item in value]
+    if isinstance(value, dict):  # The only setting that is one is a contour's limits.
+        rows = [[name, *map(_or_null, value[name])] for name in sorted(value, key=str)]
+        return {"type": "limits", "outputs": encode(rows)}
     if value is None or isinstance(value, str | int):
         return value
     if isinstance(value, float) and math.isfinite(value):
@@ -45,6 +48,8 @@ def decode(stored: Any) -> Any:
     """The setting that `encode` stored, unless it is external."""
     if not isinstance(stored, dict):
         return stored
+    if stored["type"] == "limits":
+        return {name: tuple(pair) for name, *pair in stored["outputs"]}
     if stored["type"] in _INFORMATION:
         parameters = {name: value for name, value in stored.items() if name != "type"}
         return _INFORMATION[stored["type"]](**parameters)
@@ -62,6 +67,10 @@ def is_same(a: object, b: object) -> bool:
         names.discard("columns")
     alike = all(a.get(name) == b.get(name) for name in names)
     return alike and _same_weights(a.get("weights"), b.get("weights"))
+
+
+def _or_null(limit: float) -> float | None:
+    return limit if math.isfinite(limit) else None
 
 
 def _same_weights(a: list[float] | None, b: list[float] | None) -> bool:

@@ -98,9 +98,7 @@ class Learner:
         if self._state.chosen > len(done):  # Results have been taken out of the file.
             return "choose"
         ways = [self._due_at(len(done), self._state.tuned, self._state.chosen)]
-        if (
-            self.ledger.domain.fidelity is not None
-        ):  # Each of the last level's runs matters.
+        if self.ledger.domain.fidelity is not None:  # Each of the last level's runs matters.
             parts = done, done[: self._state.tuned], done[: self._state.chosen]
             n, tuned, chosen = (len(of_last_level(self.ledger, part)) for part in parts)
             ways.append(self._due_at(n, tuned, chosen + _COSTLY_WAIT))

@@ -66,7 +66,8 @@ class Pilot(ABC, Generic[S]):
 
     def emulator(self) -> Emulator:
         """The current fit, with its error measured where the simulator works."""
-        made_of = self.learner.current(), self.measure, self.failures.hazard()
+        failed = len(self.ledger.having("failed"))
+        made_of = self.learner.current(), self.measure, self.failures.hazard(), failed
         if self._emulator is None or self._emulator[0] != made_of:
             self._emulator = made_of, Emulator(*made_of)
         return self._emulator[1]

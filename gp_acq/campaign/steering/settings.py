@@ -19,10 +19,12 @@ from gp_acq.campaign.keeping.ledger import Rules
 from gp_acq.campaign.steering.encoding import encode
 from gp_acq.campaign.steering.recipe import Recipe, StatedNoise, TimedNoise
 from gp_acq.domains import Domain, as_domain
+from gp_acq.domains.measure import given_measure
 from gp_acq.optim.allocate import allocate
 from gp_acq.optim.criteria import ON_A_GRID
 from gp_acq.optim.options import OF_HSGP, Options
 from gp_acq.optim.suggest import suggest
+from gp_acq.reading.limits import checked_limits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +97,7 @@ class Settings(ABC):
             raise TypeError(f"kernel must be a GPyTorch kernel, not {self.kernel!r}.")
         return replace(
             self,
-            measure=None if self.measure is None else as_domain(self.measure),
+            measure=None if self.measure is None else given_measure(self.measure, self.domain),
             n_init=as_count(self.n_init, "n_init", minimum=0),
             refit_every=as_count(self.refit_every, "refit_every"),
         )
@@ -175,12 +177,10 @@ class SequentialSettings(Settings):
         check_choice(self.structure, "structure", ("auto", None))
         if self.components not in ("auto", None):
             as_count(self.components, "components, if not 'auto' or None,")
-        if isinstance(self.options.get("threshold"), Mapping):
-            raise ValueError(
-                "For several outputs, threshold is a list in their order, with None for any that "
-                "has none."
-            )
-        return replace(super()._checked(), noise=noise, partial=bool(self.partial))
+        options = dict(self.options)
+        if isinstance(options.get("threshold"), Mapping):
+            options["threshold"] = checked_limits(options["threshold"])
+        return replace(super()._checked(), noise=noise, partial=bool(self.partial), options=options)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -10,7 +11,6 @@ from torch.special import erfcx
 
 from gp_acq.models.fitting.observations import Observations
 from gp_acq.models.fitting.structure import Structure
-from gp_acq.models.output_warp import OutputWarp
 from gp_acq.models.parts import Clip, Warp
 
 _NO_LIMITS = (-math.inf, math.inf)
@@ -25,7 +25,7 @@ class Readout:
 
     offset: float = 0.0
     std: float = 1.0
-    warp: OutputWarp | None = None
+    warp: Warp | None = None
     clip: Clip | None = None
     known: tuple[float, float] = _NO_LIMITS
     limits: tuple[float, float] = _NO_LIMITS
@@ -33,9 +33,8 @@ class Readout:
     @classmethod
     def of(cls, structure: Structure, data: Observations) -> Self:
         """For a GP of the standardized results."""
-        part, clip = structure.find(Warp), structure.find(Clip)
-        warp = None if part is None else part.transform(data.y)
-        values = data.y if part is None else part.results(part.values[0], data).y
+        warp, clip = structure.find(Warp), structure.find(Clip)
+        values = data.y if warp is None else warp.results(warp.values[0], data).y
         known = float(values.min()), float(values.max())
         # A warp leaves the ends of its range where they are, and any limits are those ends.
         floor, cap = _NO_LIMITS if clip is None else map(data.standardized, clip.limits)
@@ -49,6 +48,13 @@ class Readout:
     def median(self, mean: Tensor) -> Tensor:
         """The prediction for a Gaussian value."""
         return self.results(mean, mean)
+
+    def moments(self, mean: Tensor, std: Tensor) -> Tensor:
+        """The `median` and the `spread`, stacked."""
+        if self.warp is None or self.clip is not None:
+            return torch.stack([self.median(mean), self.spread(mean, std)])
+        lower, median, upper = self.unclipped(torch.stack([mean - std, mean, mean + std]), mean)
+        return torch.stack([median, (upper - lower) / 2])
 
     def spread(self, mean: Tensor, std: Tensor) -> Tensor:
         """The standard deviation of the result, for a Gaussian value.
@@ -69,10 +75,8 @@ class Readout:
         """That of the inverse warp, at these values or the nearest that the runs have."""
         if self.warp is None:
             return torch.ones_like(values)
-        warped = self.offset + self.std * values.clamp(*self.known)[..., None]
-        squares = self.warp.untransform(warped, torch.ones_like(warped))[1]
-        assert squares is not None
-        return squares[..., 0].sqrt()
+        _, size, start, rate = self._exponential
+        return size * rate / self.std * (start + rate * values.clamp(*self.known)).exp()
 
     def unclipped(self, values: Tensor, mean: Tensor) -> Tensor:
         """The `results` before any clip.
@@ -85,12 +89,17 @@ class Readout:
         least, most = self.known
         margin = (most - least) / 8
         inside = values.clamp(mean.clamp_max(least) - margin, mean.clamp_min(most) + margin)
-        found, step = self._unwarped(inside), 1e-4 * margin
-        return found + (values - inside) * (self._unwarped(inside + step) - found) / step
+        base, size, start, rate = self._exponential
+        rise = (start + rate * inside).expm1()
+        return base + size * torch.addcmul(rise, rise + 1, values - inside, value=rate)
 
-    def _unwarped(self, values: Tensor) -> Tensor:
+    @cached_property
+    def _exponential(self) -> tuple[float, float, float, float]:
+        """The inverse warp is base + size · (exp(start + rate · value) − 1). These are the four."""
         assert self.warp is not None
-        return self.warp.untransform(self.offset + self.std * values[..., None])[0][..., 0]
+        strength, width = float(self.warp.values[0]) or 1e-20, self.warp.upper - self.warp.lower
+        start = strength * (self.offset - self.warp.lower) / width
+        return self.warp.lower, width / math.expm1(strength), start, strength * self.std / width
 
 
 def _clipped_square(floor: Tensor, cap: Tensor) -> Tensor:
