@@ -5,30 +5,41 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - imse.md
-  - From a simulator to an emulator:
-      - campaigns.md
-      - spaces.md
-      - running.md
-      - tables.md
-      - emulator.md
-      - questions.md
-      - fidelity.md
-      - plots.md
-  - In a loop of your own:
-      - criteria.md
-      - models.md
-      - conventions.md
-      - fitting.md
-      - diagnostics.md
-      - ax.md
-      - baybe-bofire.md
-  - Special methods:
-      - integrators.md
-      - kernels.md
-      - sparse.md
-      - precision.md
-      - stable-designs.md
+  - Guide:
+      - guide/imse.md
+      - guide/campaign.md
+      - guide/inputs.md
+      - guide/running.md
+      - guide/lab.md
+      - guide/emulator.md
+      - guide/questions.md
+      - guide/curves.md
+      - guide/noise.md
+      - guide/fidelity.md
+      - guide/other-tools.md
+      - guide/own-loop.md
+  - Reference:
+      - reference/api.md
+      - reference/campaigns.md
+      - reference/spaces.md
+      - reference/running.md
+      - reference/tables.md
+      - reference/files.md
+      - reference/emulator.md
+      - reference/questions.md
+      - reference/plots.md
+      - reference/criteria.md
+      - reference/models.md
+      - reference/conventions.md
+      - reference/fitting.md
+      - reference/diagnostics.md
+      - reference/integrators.md
+      - reference/kernels.md
+      - reference/sparse.md
+      - reference/precision.md
+      - reference/stable-designs.md
+      - reference/ax.md
+      - reference/baybe-bofire.md
   - Evidence:
       - benchmarks.md
       - The papers:
@@ -38,10 +49,8 @@ nav:
           - papers/beck-guillas.md
           - papers/sagnol.md
           - papers/narayan.md
-  - Reference:
-      - api.md
       - references.md
-      - architecture.md
+  - architecture.md
 markdown_extensions:
   - pymdownx.superfences
 plugins:

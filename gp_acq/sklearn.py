@@ -54,6 +54,7 @@ class EmulatorRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Learn from `n x d` inputs, and `n` or `n x m` results."""
         domain = None if self.domain is None else as_domain(self.domain)
+        outputs = list(getattr(y, "columns", ()))
         if domain is not None and _reads_tables(domain):
             X, y = validate_data(self, X, y, skip_check_array=True)
             y = check_array(y, ensure_2d=False, input_name="y")
@@ -63,7 +64,7 @@ class EmulatorRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             X, y = validate_data(self, X, y, dtype=np.float64, **checks)
         self.emulator_ = Emulator.fit(
             X,
-            y,
+            dict(zip(outputs, y.T, strict=True)) if outputs else y,
             domain or self._range_of(X),
             structure=self.structure,
             noise=self.noise,
@@ -78,6 +79,10 @@ class EmulatorRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         if self.domain is None or not _reads_tables(self.emulator_.domain):
             X = validate_data(self, X, dtype=np.float64, reset=False)
+        elif hasattr(self, "feature_names_in_") and isinstance(X, np.ndarray | list):
+            # Its columns are in the order of the fit's, which need not be the domain's.
+            X = validate_data(self, X, dtype=None, reset=False)
+            X = dict(zip(self.feature_names_in_, X.T, strict=True))
         found = self.emulator_.predict(X)
         mean, std = (np.asarray(part).reshape(-1, *self._result_shape) for part in found)
         return (mean, std) if return_std else mean

@@ -12,10 +12,10 @@ from botorch.acquisition import qNegIntegratedPosteriorVariance
 import gp_acq
 
 ROOT = Path(__file__).parent.parent
-RECIPES = "baybe-bofire.md"
+RECIPES, API = "docs/reference/baybe-bofire.md", "docs/reference/api.md"
 EXAMPLES = {
-    page.name: blocks
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    page.relative_to(ROOT).as_posix(): blocks
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
 }
 
@@ -59,7 +59,7 @@ MODULES = [
 @pytest.mark.parametrize("name", MODULES)
 def test_docstring_examples_run(name):
     module = importlib.import_module(name.removesuffix(".__init__"))
-    names = run_examples(EXAMPLES["api.md"], "api.md")
+    names = run_examples(EXAMPLES[API], API)
     failed, attempted = doctest.testmod(module, extraglobs=names)
     assert attempted and not failed
 
@@ -71,7 +71,7 @@ def test_each_public_class_and_function_has_an_example():
 
 
 def test_the_reference_lists_each_public_name():
-    listed = re.findall(r"^::: gp_acq\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    listed = re.findall(r"^::: gp_acq\.(\S+)", (ROOT / API).read_text("utf-8"), re.M)
     assert sorted(listed) == sorted([*gp_acq.__all__, "sklearn.EmulatorRegressor"])
 
 

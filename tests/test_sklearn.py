@@ -43,3 +43,11 @@ def test_partial_dependence(domain, X):
     found = partial_dependence(EmulatorRegressor(domain).fit(X, Y), X, ["load"], grid_resolution=5)
     expected = found["grid_values"][0] ** 2 + X["span"].mean()
     np.testing.assert_allclose(found["average"][0], expected, atol=1e-3)
+
+
+def test_arrays_are_in_the_order_of_the_fitted_frame_and_outputs_keep_their_names():
+    regressor = EmulatorRegressor({"load": (1, 2), "span": (0, 1)}, structure=None)
+    regressor.fit(NUMBERS, Y.to_frame("sag"))
+    with pytest.warns(UserWarning, match="feature names"):
+        assert regressor.predict([[0.5, 1.5]]) == pytest.approx(2.75, abs=1e-3)
+    assert regressor.emulator_.outputs == ("sag",)

@@ -33,13 +33,26 @@ def emulator(structure="auto"):
 def predictions():
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-    X, Z = BOX.sample(200, seed=0), BOX.sample(100_000, seed=1)
+    X = BOX.sample(200, seed=0)
     peer = GaussianProcessRegressor(kernels.ConstantKernel() * kernels.RBF(np.ones(7)), alpha=1e-8)
     peer.fit(BOX.to_unit(X).numpy(), PISTON(X).numpy())
-    theirs = timed(partial(peer.predict, BOX.to_unit(Z).numpy(), return_std=True))[0]
     for structure in "auto", None:
-        ours = timed(partial(emulator(structure).predict, Z.numpy()))[0]
-        yield [structure, ours, theirs, ours / theirs]
+        fitted = emulator(structure)
+        for n, repeats in (100_000, 3), (1, 2000):
+            Z = BOX.sample(n, seed=1)
+            theirs = timed(partial(peer.predict, BOX.to_unit(Z).numpy(), return_std=True), repeats)
+            ours = timed(partial(fitted.predict, Z.numpy()), repeats)
+            yield [structure, n, 1e3 * ours[0], 1e3 * theirs[0], ours[0] / theirs[0]]
+
+
+def draws(n=100_000, k=200):
+    fitted, Z = emulator(), np.random.default_rng(0).uniform(*BOX.bounds.numpy(), (n, 7))
+    fitted.predict(Z[:9])
+    before = memory_mb()
+    megabytes = fitted.sample(Z, k, seed=0).nbytes / 2**20
+    above = memory_mb(peak=True) - before - megabytes
+    seconds = timed(partial(fitted.sample, Z, k, seed=0), 2)[0]
+    return [seconds, seconds / timed(partial(fitted.predict, Z))[0], above]
 
 
 def memory(n):
@@ -76,7 +89,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     steps = [["To 100 runs", step(0, 100)], ["3,000 to 3,160 runs", step(3000, 160)]]
     table(["Piston, one run at a time", "Seconds a run"], steps)
-    table(["Structure", "predict (s)", "scikit-learn (s)", "Times as long"], predictions())
+    header = ["Structure", "Points", "predict (ms)", "scikit-learn (ms)", "Times as long"]
+    table(header, predictions())
+    table(["200 draws (s)", "Times predict's time", "MB above the result"], [in_child(draws)])
     table(["Points", "MB above the inputs"], ([n, in_child(memory, n)] for n in (10**5, 10**6)))
     table(["Runs", "Seconds", "Factorizations", "MB", "Error"], [in_child(many_runs, 8000)])
     table(["q", "Mixture (s)", "Box (s)", "Times as long", "Violation"], map(mixture, (1, 8)))

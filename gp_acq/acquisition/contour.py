@@ -29,6 +29,7 @@ from gp_acq.reading.names import numbered
 
 _DRAWS = 3 * 2048  # From these the integration points are resampled.
 _OUT_OF_REACH = -(8.0**2) / 2  # The log chance at 8 standard deviations from the threshold.
+_SURE = 1e6  # Standard deviations within a limit that cannot be broken.
 _NEVER_NEAR = (
     "By the model, the output never comes near the threshold, so runs go where it comes nearest. "
     "Check the threshold and its units."
@@ -181,14 +182,24 @@ class _NearLimits(_NearContour):
 
 def _log_chances(part: Component, limits: Limits, X: Tensor) -> tuple[Tensor, Tensor]:
     """The log chances that an output is within its limits, and that it is not."""
-    scores = []
-    for level, sign in zip(limits[part.outputs.start], (1, -1), strict=True):
-        if math.isfinite(level):
+    (low, high), (floor, cap) = limits[part.outputs.start], _reach(part, X)
+    scores = [X.new_full((len(X),), _SURE)]
+    for level, sign, can_be_broken in (low, 1, low > floor), (high, -1, high < cap):
+        if can_be_broken:
             parts = blocks(X, part.covariance.size)
             scores.append(sign * torch.cat([_score(part, level, x) for x in parts]))
     # The nearer limit decides. This overrates a window that is narrow beside the error bar.
     margin = torch.stack(scores).amin(0)
     return log_ndtr(margin), log_ndtr(-margin)
+
+
+def _reach(part: Component, like: Tensor) -> tuple[float, float]:
+    """An output's floor and cap in the user's units. They are infinite if it has none."""
+    if part.limits is None or part.unwarp is None:
+        return -math.inf, math.inf
+    beyond = like.new_tensor([part.limits[0] - 1, part.limits[1] + 1])
+    floor, cap = part.unwarp(beyond).where(beyond.isfinite(), beyond).tolist()
+    return floor, cap
 
 
 def _log_doubts(parts: list[Component], limits: Limits, X: Tensor) -> Tensor:

@@ -44,7 +44,8 @@ class Cost:
         """Each pick's own gain for its own cost, in logarithms."""
         log_costs, logs = self(candidates).log(), next(gains)
         while True:
-            logs = gains.send((yield logs - log_costs))
+            pick = yield logs - log_costs
+            logs = gains.send(pick)
 
     def _checked(self, X: Tensor) -> Tensor:
         points, n = X.to(self.dtype), len(X)

@@ -208,6 +208,12 @@ class BaseCampaign:
     def _warn_if_short(self, goal: Goal, target_error: float | None) -> None:
         if goal.room([]) > 0 and goal.left() > 0 and self._pilot.room() < 1:
             warn_user("The campaign ended early: its Pool has no points left.")
+        elif goal.has_budget and goal.room([]) > 0 and not can_fit(self._ledger):
+            warn_user(
+                "The budget ran out before there were the two results that an emulator needs, "
+                "which with a Fidelity must be of the last level. Raise it, and look at any "
+                "failures in `runs`."
+            )
         elif target_error is not None:
             error = self._pilot.error() if can_fit(self._ledger) else math.inf
             where = "above" if error > target_error else "before it could confirm"

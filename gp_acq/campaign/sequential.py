@@ -157,7 +157,8 @@ class Campaign(BaseCampaign):
             n: The total number of results wanted, so the same call resumes after an interruption.
             budget: The most that may be `spent` in all: in the unit of a `Fidelity`'s costs or of
                 `cost`, and otherwise in the simulator's seconds.
-            q: The batch size. With an executor, the number of runs under way at a time.
+            q: The batch size, which a budget makes 1. With an executor, the number of runs under
+                way at a time.
             executor: A `concurrent.futures.Executor` or a Dask `Client`. Each task is one point.
             call: How it is called: with a `k x d` `"tensor"` or `"array"`, or for one run with a
                 1-D array as `"point"` or by `"keywords"`. The default is `"keywords"` if the inputs
@@ -179,6 +180,9 @@ class Campaign(BaseCampaign):
         )
         if goal.has_budget:
             self._pilot.check_budget(goal.budget)
+            if manner.executor is None:
+                # A batch that raises cannot be paid for again, and a slow one cannot be stopped.
+                manner = manner._replace(q=1)
         elif not self._pilot.settings.repeats:
             check_room(self.domain, self.X, int(goal.room([])))
         self._run(simulator, manner, goal, target_error, progress)

@@ -30,7 +30,21 @@ def as_measure(given: Any, domain: Domain, known: tuple[str, ...] | None = None)
     order = input_order(measure, names, "measure")
     if order != sorted(order):
         measure = measure.reordered(order)
-    return measure.labelled_as(domain, named=names is not None)
+    measure = measure.labelled_as(domain, named=names is not None)
+    _check_one_level(measure, domain)
+    return measure
+
+
+def _check_one_level(measure: Domain, domain: Domain) -> None:
+    """An average over the versions of a simulator means nothing."""
+    if (levels := domain.fidelity) is None:
+        return
+    points = measure.sample(64, seed=0) if measure.points is None else measure.points
+    if len(points[:, levels.column].unique()) > 1:
+        raise ValueError(
+            "The measure mixes levels of the Fidelity. Leave that input out of it, and it then "
+            "lies on the last level."
+        )
 
 
 def given_measure(given: Any, domain: Domain) -> Domain:

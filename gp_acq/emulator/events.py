@@ -13,6 +13,8 @@ from gp_acq.domains.focus import focused
 from gp_acq.emulator.estimates import Z
 from gp_acq.emulator.fit import Fit
 
+_STEEPNESS = 16  # So a step is a sixteenth of an error bar wide.
+
 
 class Side(NamedTuple):
     """An output is above a level if `sign` is 1, or below it if that is −1, or perhaps at it."""
@@ -72,19 +74,18 @@ class Event(NamedTuple):
 
     def gathered(self, fit: Fit, measure: Domain, n: int) -> Gathered:
         """About `n` points, gathered where it surely, probably and maybe happens."""
-
-        def margins(X: Tensor) -> Tensor:
-            parts = [self._margins(fit, x) for x in blocks(X, fit.size)]
-            return torch.cat(parts).clamp(-1e9, 1e9)
+        steps = fit.data.X.new_tensor([0, -1, 1])  # The margins at which those three sets begin.
+        margins_by_round: list[Tensor] = []
 
         def interest(X: Tensor) -> Tensor:
-            """Steps at the three sets, whose tails lead the way to them."""
-            found.append(margins(X))
-            return log_ndtr(16 * (found[-1][:, None] + X.new_tensor([0, -1, 1])))
+            """Smooth steps, whose tails lead the way to the sets."""
+            parts = [self._margins(fit, x) for x in blocks(X, fit.size)]
+            margins = torch.cat(parts).clamp(-1e9, 1e9)
+            margins_by_round.append(margins)
+            return log_ndtr(_STEEPNESS * (margins[:, None] + steps))
 
-        found: list[Tensor] = []
         X, weights, _ = focused(measure, interest, n, 0, fit.data.X)
-        return Gathered(X, weights, torch.cat(found))
+        return Gathered(X, weights, torch.cat(margins_by_round))
 
     def _margins(self, fit: Fit, X: Tensor) -> Tensor:
         bars = fit.quantiles(X, (-Z, 0, Z), False, self.outputs, clipped=False)

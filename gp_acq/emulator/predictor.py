@@ -374,7 +374,9 @@ class Emulator:
             points = read_coordinates(X, data.domain, data.names.inputs, data.X)
             points = as_rows(points, data.domain)
         self._reach.check(points.detach().flatten(0, -2))
-        return points if torch.is_grad_enabled() else points.detach()
+        if points.requires_grad and torch.is_grad_enabled():
+            return slopes.FirstOrder.apply(points)
+        return points.detach()
 
     def _each_block(self, points: Tensor, compute: Callable[[Tensor], Tensor], m: int) -> Tensor:
         """The `2 x n x m` results of `compute`, in the shape of the points and in flat memory."""

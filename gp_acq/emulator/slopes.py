@@ -1,9 +1,11 @@
 """The gradient of an emulator's prediction."""
 
 from collections.abc import Sequence
+from typing import NoReturn
 
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 
 from gp_acq._linalg import blocks
 from gp_acq.emulator.fit import Fit
@@ -32,3 +34,32 @@ def _of_group(fit: Fit, X: Tensor, outputs: list[int]) -> Tensor:
         medians = fit.quantiles(copies, (0,), False, outputs)[0]
         own = medians.view(n, m, m).diagonal(dim1=1, dim2=2)
         return torch.autograd.grad(own.sum(), copies)[0].view(n, m, -1)
+
+
+class FirstOrder(torch.autograd.Function):
+    """The identity. It refuses second derivatives, which the quick kernels would give as 0."""
+
+    @staticmethod
+    def forward(ctx: FunctionCtx, X: Tensor) -> Tensor:
+        ctx.save_for_backward(X)
+        return X.clone()
+
+    @staticmethod
+    def backward(ctx: FunctionCtx, slopes: Tensor) -> Tensor:
+        (X,) = ctx.saved_tensors  # type: ignore[attr-defined]
+        return _Final.apply(slopes, X)
+
+
+class _Final(torch.autograd.Function):
+    """Slopes that depend on X, in a way that is not known."""
+
+    @staticmethod
+    def forward(ctx: FunctionCtx, slopes: Tensor, X: Tensor) -> Tensor:
+        return slopes.clone()
+
+    @staticmethod
+    def backward(ctx: FunctionCtx, _: Tensor) -> NoReturn:
+        raise RuntimeError(
+            "An emulator has first derivatives only. For second ones, take finite differences of "
+            "emulator.gradient."
+        )

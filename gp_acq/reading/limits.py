@@ -1,6 +1,7 @@
 """Outputs by their names or numbers, and the limits that some of them must keep within."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -30,7 +31,9 @@ def output_columns(output: object, names: Sequence[str]) -> list[int]:
 
 def no_such_output(output: object, names: Sequence[str]) -> ValueError:
     """The error for what is not one of the `names`."""
-    return ValueError(f"output must be one of {names!r:.200} or its number, not {output!r}.")
+    # A long curve must not crowd out the other names.
+    shown = tuple(dict.fromkeys(re.sub(r"\[\d+\]$", "[…]", name) for name in names))
+    return ValueError(f"output must be one of {shown!r:.200} or its number, not {output!r}.")
 
 
 def read_limits(given: Any, names: Sequence[str]) -> Limits:

@@ -53,16 +53,29 @@ def read_coordinates(
 
 
 def leaves_out(given: Any, domain: Inputs, column: int) -> bool:
-    """Whether some points lack one of the domain's inputs: its name, or else a column."""
-    table = as_table(given, "X", expected_of_inputs(domain, None))
+    """Whether some points lack one of the domain's categories: its name, or else a column."""
+    table, labels = (
+        as_table(given, "X", expected_of_inputs(domain, None)),
+        domain.categories[column],
+    )
     if table is not None and table.names and domain.names:
-        return not table.has(domain.names[column]) and any(map(table.has, domain.names))
+        if table.has(domain.names[column]) or not any(map(table.has, domain.names)):
+            return False
+        # Its labels under another name are a slip, which the reader then reports.
+        first_cells = [cells[0] for cells in table.without(domain.names).columns if len(cells)]
+        return not any(isinstance(cell, str) and cell in labels for cell in first_cells)
     if table is not None:
         return len(table.columns) == domain.dim - 1
     cells = given if isinstance(given, Tensor | np.ndarray) else np.array(given, dtype=object)
-    if cells.ndim < 2 and domain.dim == 2:  # Points of the other input, or one with a label.
-        return not any(isinstance(cell, str) for cell in cells.flatten().tolist())
-    return cells.shape[-1:] == (domain.dim - 1,)
+    if cells.ndim >= 2 or domain.dim > 2:
+        return cells.shape[-1:] == (domain.dim - 1,)
+    flat = cells.flatten().tolist()
+    if len(flat) == 2 and flat[column] in range(len(labels)):
+        raise ValueError(
+            f"{flat} could be one point with its level, or two points without. Give one point to "
+            "a row."
+        )
+    return not any(isinstance(cell, str) for cell in flat)
 
 
 def read_unbound(given: Any, what: str) -> tuple[Any, tuple[str, ...] | None]:

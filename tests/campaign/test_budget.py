@@ -82,7 +82,7 @@ def test_failures_and_runs_under_way_count_against_the_budget(how):
     assert len(campaign.failed) and 87 < campaign.spent == simulator.paid <= 97
 
 
-def test_a_batch_that_raises_is_not_paid_for_twice():
+def test_a_run_that_raises_is_paid_for_once_and_takes_no_other_with_it():
     calls = []
 
     def simulator(X):
@@ -93,7 +93,14 @@ def test_a_batch_that_raises_is_not_paid_for_twice():
 
     campaign = Campaign(BOX, cost=lambda X: torch.ones(len(X)), seed=0)
     campaign.run(simulator, budget=14, q=4, progress=False)
-    assert sum(calls) == campaign.spent == 14
+    assert sum(calls) == campaign.spent == 14 and len(campaign.failed) == 1
+
+
+def test_a_budget_that_buys_no_emulator_says_so():
+    campaign = Campaign(CLOCKED, seed=0)
+    with pytest.warns(UserWarning, match="ran out before"):
+        campaign.run(lambda a, b, mesh: time.sleep(0.02) or a, budget=0.01, q=8, progress=False)
+    assert len(campaign.X) == 1
 
 
 def test_an_interrupted_campaign_resumes_within_the_same_budget(tmp_path):

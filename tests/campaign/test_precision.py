@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from gp_acq import Box, Pool, PrecisionCampaign, allocate
-from gp_acq.information import Saturating
+from gp_acq.information import FiniteElement, Saturating
 from tests.campaign.simulators import BOUNDS, wave
 
 SETTINGS = {"budget": 100, "unit_noise": 0.01, "seed": 0, "n_candidates": 32, "min_time": 3}
@@ -76,3 +76,13 @@ def test_a_point_that_was_not_asked_needs_a_proper_time(times):
     with pytest.raises(ValueError, match="times"):
         campaign.tell([0.0, 1.0], 1.0, times)
     assert campaign.runs == []
+
+
+def test_a_plan_that_is_not_convex_is_rough_unless_the_user_says_otherwise():
+    def plan(**options):
+        campaign = PrecisionCampaign(BOUNDS, information=FiniteElement(2, 2), **SETTINGS, **options)
+        X, _ = campaign.ask(8)
+        campaign.tell(X, wave(X))
+        return campaign.ask(8)[0]
+
+    assert plan().equal(plan(tol=0.05, restarts=1)) and not plan().equal(plan(tol=1e-6))

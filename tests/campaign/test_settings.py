@@ -144,11 +144,11 @@ def test_mistakes_name_their_cause():
         TypeError, match=r"Campaign\(\) got an unexpected keyword argument 'colour'"
     ):
         Campaign(BOUNDS, colour="red")
-    with pytest.raises(ValueError, match="one level of each output"):
+    with pytest.raises(ValueError, match="give a dict by output"):
         Campaign(BOUNDS, criterion="contour", threshold=[(1, 2), None])
     campaign = Campaign(BOUNDS, criterion="contour", threshold=(1, 2), structure=None)
     campaign.tell(X := campaign.ask(3), wave(X))
-    with pytest.raises(ValueError, match="one level of each output"):
+    with pytest.raises(ValueError, match="give a dict by output"):
         campaign.ask()
     with pytest.raises(ValueError, match="above=low and below=high"):
         campaign.emulator.probability(below=(1, 2))

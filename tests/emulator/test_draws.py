@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import MaternKernel
 from torch.testing import assert_close
 
-from gp_acq import Box, Emulator, Fidelity, Space
+from gp_acq import Box, ContourIMSE, Emulator, Fidelity, Space
 from gp_acq.emulator.fit import Fit
 from gp_acq.kernels import FITCKernel
 from gp_acq.models.fitting.result import Fitted
@@ -124,7 +124,7 @@ def test_a_seed_repeats_and_leaves_the_global_generator_alone():
         emulator.sample(Z, 0)
 
 
-@pytest.mark.parametrize("name", ["plain", "warp", "components", "levels", "gradients"])
+@pytest.mark.parametrize("name", ["plain", "warp", "floor", "components", "levels", "gradients"])
 def test_pytorch_differentiates_the_prediction_and_its_error_bar(name):
     points = Z[:2].clone().requires_grad_()
     # A variance is a difference of large terms, so a smaller step would measure its rounding.
@@ -137,3 +137,17 @@ def test_a_graph_goes_through_float32():
     point = torch.tensor([[0.3, 0.6]], requires_grad=True)
     (slope,) = torch.autograd.grad(made("plain").predict(point)[0].sum(), point)
     assert_close(slope, made("plain").gradient(point).float())
+
+
+def test_second_derivatives_are_refused():
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        torch.autograd.functional.hessian(lambda x: made("plain").predict(x)[0].sum(), Z[:1])
+
+
+def test_a_contour_ignores_a_limit_at_the_floor():
+    model = made("floor").model
+    scores = [
+        ContourIMSE(model, {0: (low, 0.5)}, domain=SQUARE, seed=0)(Z[:, None])
+        for low in (None, 0, 0.01)
+    ]
+    assert scores[0].equal(scores[1]) and not scores[0].allclose(scores[2])

@@ -186,3 +186,15 @@ def test_the_last_level_needs_runs(fit):
 def test_levels_that_make_no_sense_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_what_leaves_the_level_in_doubt_is_refused(emulator):
+    X, Y = runs()
+    for measure in Box(SPACE.bounds), SPACE.records(X):
+        with pytest.raises(ValueError, match="mixes levels"):
+            Emulator.fit(X, Y, SPACE, measure=measure)
+    with pytest.raises(ValueError, match="mesh"):
+        emulator.predict({"a": 0.5, "b": 0.5, "grid": "coarse"})
+    line = Space([(0, 1), Fidelity(["coarse", "fine"])])
+    with pytest.raises(ValueError, match="one point with its level, or two"):
+        Emulator.fit(X[:, :2], Y, line, structure=None).predict([0.3, 0])

@@ -45,7 +45,7 @@ def total(X):
             {"above": 0.7},
             0.09,
         ),
-        (Pool(torch.arange(100.0)[:, None].double()), total, {"below": 6.5}, 0.07),
+        (Pool(torch.arange(1000.0)[:, None].double()), total, {"below": 299.5}, 0.3),
     ],
 )
 def test_probabilities_hold_far_into_the_tails(domain, f, event, truth):

@@ -122,8 +122,10 @@ def store_ax():
 def store_examples(folder=FIXTURES):
     root = Path(gp_acq.__file__).parent.parent
     pages = {
-        page.name: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-        for page in [root / "README.md", *sorted(root.glob("docs/*.md"))]
+        str(page.relative_to(root)): re.findall(
+            r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
+        )
+        for page in [root / "README.md", *sorted(root.glob("docs/**/*.md"))]
     }
     examples = {name: blocks for name, blocks in pages.items() if blocks}
     (folder / "examples.json").write_text(json.dumps(examples, indent=1))

@@ -93,7 +93,8 @@ def test_pickled_campaigns_with_names_and_with_times_go_on():
     for name in "named", "precise":
         campaign, stored_runs, expected = unpickled(f"campaign_{name}")
         assert campaign.runs == stored_runs
-        assert_close(predictions(campaign.emulator), expected, rtol=1e-5, atol=1e-7)
+        # Error bars of 1e-4 are what is left of a prior variance of 1e5, whose last bits show.
+        assert_close(predictions(campaign.emulator), expected, rtol=1e-5, atol=1e-6)
         campaign.run(*(assay, 10) if name == "named" else (timed,), progress=False)
         assert len(campaign.X) >= 10 and not len(campaign.pending)
 

@@ -26,7 +26,9 @@ def trials_due(costs: ByPoint) -> int:
     is_last = ledger.domain.at_last_level(ledger.points(runs))
     if is_last.all() or not prices[is_last].any():
         return 0
-    return min(math.ceil(prices[~is_last].sum() / (_TRUST * prices[is_last].mean())), _TRIALS)
+    spent_on_cheap = prices[~is_last].sum()
+    earned_by_a_trial = _TRUST * prices[is_last].mean()
+    return min(math.ceil(spent_on_cheap / earned_by_a_trial), _TRIALS)
 
 
 def affordable(

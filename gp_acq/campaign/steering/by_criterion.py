@@ -118,16 +118,25 @@ class ByCriterion(Pilot[SequentialSettings]):
         self._sought()  # Refuses a threshold that suits no output now, and not after the start.
         if len(start) == q:
             return Plan(paid_for(start, self.costs, left))
-        runs, lost = len(self.ledger.runs), len(self.ledger.having("failed", "cancelled"))
-        ahead = self._ahead
-        holds = ahead is not None and (ahead.runs, ahead.lost) == (runs, lost)
-        X = paid_for(ahead.X, self.costs, left) if ahead and holds else start[:0]
+        X = paid_for(self._still_ahead(), self.costs, left)
         if len(X) < q:
             count = max(q - len(start), self._worth_choosing_ahead())
             X = torch.cat([start, self._place(count, start, seed, left)])
             X = paid_for(X, self.costs, left)
+        runs, lost = self._tally()
         self._ahead = _Ahead(runs + q, lost, self._can_wait(X, q))
         return Plan(X[:q])
+
+    def _tally(self) -> tuple[int, int]:
+        """The number of runs, and of those that are lost."""
+        return len(self.ledger.runs), len(self.ledger.having("failed", "cancelled"))
+
+    def _still_ahead(self) -> Tensor:
+        """The points that were chosen ahead, unless a run has been added or lost since."""
+        ahead = self._ahead
+        if ahead is None or (ahead.runs, ahead.lost) != self._tally():
+            return self.ledger.points([])
+        return ahead.X
 
     def _worth_choosing_ahead(self) -> int:
         """Results do not move the next points until hyperparameters change.
@@ -144,9 +153,9 @@ class ByCriterion(Pilot[SequentialSettings]):
         domain = self.settings.domain
         if domain.fidelity is None:
             return X[q:]
-        costly = domain.at_last_level(X).long()
-        follows_one = costly.cumsum(0) > costly
-        return X[q:][~follows_one[q:]]
+        is_costly = domain.at_last_level(X).tolist()
+        end = is_costly.index(True) + 1 if any(is_costly) else len(X)
+        return X[q:end]
 
     def _place(self, q: int, start: Tensor, seed: int, left: float) -> Tensor:
         """`q` points, given those of the `start` that are in the same batch.
@@ -241,5 +250,6 @@ class ByCriterion(Pilot[SequentialSettings]):
         return defaults
 
     def _cost_of(self, X: Tensor) -> Tensor:
-        """Only a trial of the settings meets a cost that is not yet known."""
-        return self.costs.expected(X) + bool(self.costs.unknown_levels())
+        if self.costs.unknown_levels():  # Only a trial of the settings comes so early.
+            return X.new_ones(len(X))
+        return self.costs.expected(X)

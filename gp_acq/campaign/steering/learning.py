@@ -95,14 +95,18 @@ class Learner:
 
     def _due(self, done: list[Run]) -> Way | None:
         """What the schedule asks for at these results, beyond adding them."""
-        if self._state.chosen > len(done):  # Results have been taken out of the file.
+        tuned, chosen = self._state.tuned, self._state.chosen
+        if chosen > len(done):  # Results have been taken out of the file.
             return "choose"
-        ways = [self._due_at(len(done), self._state.tuned, self._state.chosen)]
-        if self.ledger.domain.fidelity is not None:  # Each of the last level's runs matters.
-            parts = done, done[: self._state.tuned], done[: self._state.chosen]
-            n, tuned, chosen = (len(of_last_level(self.ledger, part)) for part in parts)
-            ways.append(self._due_at(n, tuned, chosen + _COSTLY_WAIT))
-        return "choose" if "choose" in ways else "refit" if "refit" in ways else None
+        way = self._due_at(len(done), tuned, chosen)
+        if way == "choose" or self.ledger.domain.fidelity is None:
+            return way
+
+        def costly(count: int) -> int:
+            return len(of_last_level(self.ledger, done[:count]))
+
+        # Each of the last level's runs matters, so they have a schedule of their own.
+        return self._due_at(costly(len(done)), costly(tuned), costly(chosen) + _COSTLY_WAIT) or way
 
     def _due_at(self, n: int, tuned: int, chosen: int) -> Way | None:
         """At n results, given how many there were when values were found and structure chosen."""

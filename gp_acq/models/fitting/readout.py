@@ -14,6 +14,7 @@ from gp_acq.models.fitting.structure import Structure
 from gp_acq.models.parts import Clip, Warp
 
 _NO_LIMITS = (-math.inf, math.inf)
+_FAR = 1e6  # On the standardized scale, a limit so far out is as good as none.
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,11 @@ class Readout:
         spread = (self.unclipped(centre + std, centre) - self.unclipped(centre - std, centre)) / 2
         if self.clip is None:
             return spread
-        floor, cap = ((limit - mean) / std.clamp_min(1e-30) for limit in self.limits)
-        return spread * (_clipped_square(floor, cap) + _clipped_square(-cap, -floor)).sqrt()
+        # An infinite limit, or the root of 0, would make the gradient NaN.
+        limits = (min(max(limit, -_FAR), _FAR) for limit in self.limits)
+        floor, cap = ((limit - mean) / std.clamp_min(1e-30) for limit in limits)
+        kept = _clipped_square(floor, cap) + _clipped_square(-cap, -floor)
+        return spread * kept.clamp_min(torch.finfo(kept.dtype).tiny).sqrt()
 
     def slope(self, values: Tensor) -> Tensor:
         """That of the inverse warp, at these values or the nearest that the runs have."""
