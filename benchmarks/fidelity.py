@@ -78,33 +78,47 @@ def kept(task):
     return json.loads(path.read_text())
 
 
+def works(half):
+    """MFK takes minutes for a fit, so it is run only where nothing was tuned."""
+    return (with_levels, fine_alone, peer) if half == "held-out" else (with_levels, fine_alone)
+
+
+def figures(half, index, seeds):
+    """A row of the table, by its columns."""
+    pair = PAIRS[half][index]
+    ours, fine, *theirs = ([kept((w, half, index, seed)) for seed in seeds] for w in works(half))
+    error = median_error(ours)
+    shares = [1 - pair.costs[-1] * run["counts"][-1] / run["spent"] for run in ours]
+    return {
+        "Simulator": pair.name,
+        "d": pair.box.dim,
+        "Budget": pair.budget,
+        "Error": error,
+        "Over fine runs alone": error / median_error(fine),
+        "In the worst seed": max(a["error"] / b["error"] for a, b in zip(ours, fine, strict=True)),
+        **{"Over MFK": error / median_error(runs) for runs in theirs},
+        "Share on cheap runs": median(shares),
+        "At most": max(shares),
+        "Coverage": fmean(run["coverage"] for run in ours),
+        "At least": min(run["coverage"] for run in ours),
+    }
+
+
+def median_error(runs):
+    return median(run["error"] for run in runs)
+
+
 def report(half, seeds):
-    rows, over_fine, over_peer, coverages = [], [], [], []
-    for index, pair in enumerate(PAIRS[half]):
-        ours, fine, theirs = (
-            [kept((work, half, index, seed)) for seed in seeds]
-            for work in (with_levels, fine_alone, peer)
-        )
-        own, alone, mfk = (median(run["error"] for run in runs) for runs in (ours, fine, theirs))
-        worst = max(a["error"] / b["error"] for a, b in zip(ours, fine, strict=True))
-        shares = [1 - pair.costs[-1] * run["counts"][-1] / run["spent"] for run in ours]
-        coverage = [run["coverage"] for run in ours]
-        rows.append([pair.name, pair.box.dim, pair.budget, own, own / alone, worst, own / mfk])
-        rows[-1] += [median(shares), max(shares), fmean(coverage), min(coverage)]
-        rows[-1] += [median(run["std"] for run in ours)]
-        over_fine.append(own / alone)
-        over_peer.append(own / mfk)
-        coverages += coverage
-    header = ["Simulator", "d", "Budget", "Error", "Over fine runs alone", "In the worst seed"]
-    header += ["Over MFK", "Share on cheap runs", "At most", "Coverage", "In the worst seed"]
-    table([*header, "sd ÷ RMSE"], rows)
-    for name, ratios in ("fine runs alone", over_fine), ("MFK", over_peer):
+    rows = [figures(half, index, seeds) for index in range(len(PAIRS[half]))]
+    table(list(rows[0]), (row.values() for row in rows))
+    for column in sorted(rows[0].keys() & {"Over fine runs alone", "Over MFK"}):
+        ratios = [row[column] for row in rows]
         ahead = sum(ratio < 1 for ratio in ratios)
         print(
-            f"\n{half}, over {name}: {floored(ratios):.2f} with no ratio below {FLOOR}, or else "
+            f"\n{half}. {column}: {floored(ratios):.2f} with no ratio below {FLOOR}, or else "
             f"{geometric_mean(ratios):.2f}. Ahead on {ahead} of {len(ratios)}."
         )
-    print(f"\nMean coverage: {fmean(coverages):.3f}")
+    print(f"\nMean coverage: {fmean(row['Coverage'] for row in rows):.3f}")
 
 
 def main():
@@ -117,7 +131,7 @@ def main():
     for half in arguments.halves:
         for pair in PAIRS[half]:
             pair.held_out()
-        tasks = product((with_levels, fine_alone, peer), [half], range(len(PAIRS[half])), seeds)
+        tasks = product(works(half), [half], range(len(PAIRS[half])), seeds)
         with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
             list(pool.map(kept, tasks))
         report(half, seeds)
