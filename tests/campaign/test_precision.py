@@ -30,7 +30,7 @@ def test_it_spends_the_whole_budget_and_no_more(q, threads):
     assert campaign.remaining == 0 and len(campaign.failed) and not len(campaign.pending)
     assert [tuple(part.shape) for part in campaign.ask()] == [(0, 2), (0,)]
     X = Box(BOUNDS).sample(128, seed=1)
-    assert (campaign.model.posterior(X).mean[:, 0] - wave(X)).std() < 0.15  # The spread is 0.5.
+    assert (campaign.emulator.predict(X)[0] - wave(X)).std() < 0.15  # The spread is 0.5.
 
 
 def test_each_run_is_the_largest_share_of_an_allocation_of_what_is_left():

@@ -12,7 +12,7 @@ TEST = Box(BOUNDS).sample(256, seed=99)
 
 
 def rmse(campaign, truth=wave, X=TEST):
-    mean = campaign.model.posterior(X).mean.detach()
+    mean = campaign.emulator.predict(X)[0]
     return float((mean - truth(X).reshape(mean.shape)).square().mean().sqrt())
 
 
@@ -130,7 +130,7 @@ def test_several_outputs():
     for options in ({}, {"posterior_transform": transform}):
         campaign = Campaign(BOUNDS, seed=0, **options)
         campaign.run(both, 13, progress=False)
-        error = (campaign.model.posterior(TEST).mean - both(TEST)).std(0) / both(TEST).std(0)
+        error = (campaign.emulator.predict(TEST)[0] - both(TEST)).std(0) / both(TEST).std(0)
         assert campaign.Y.shape == (13, 2) and (error < 0.3).all()
 
 
