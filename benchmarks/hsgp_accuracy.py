@@ -25,10 +25,14 @@ from benchmarks.quadrature import (
 from gp_acq import HSGPIMSE
 
 RTOL = 1e-2
-# Inputs, runs, kernel, lengthscale and noise, on (−1, 1)ᵈ. `papers.zhu_li` has further cases.
+# Inputs, runs, kernel, lengthscale and noise, on (−1, 1)ᵈ.
 FIXED = [
     (1, 30, "matern 2.5", 0.1, 1e-6),
+    (1, 200, "matern 1.5", 0.1, 1e-10),
     (2, 30, "matern 2.5", 1.0, 1e-6),
+    (2, 30, "matern 2.5", 4.0, 1e-6),
+    (2, 500, "rbf", 0.1, 1e-10),
+    (2, 500, "matern 2.5", 0.1, 1e-10),
     (2, 2000, "matern 2.5", 0.1, 1e-10),
 ]
 
@@ -123,7 +127,7 @@ def main():
     header += [
         f"{who} {what}" for who in ("Paper's", "Our") for what in ("m, L", "estimate", "error")
     ]
-    rows = [[*case, *fixed_case(*case)] for case in (FIXED[:2] if options.quick else FIXED)]
+    rows = [[*case, *fixed_case(*case)] for case in (FIXED[:3] if options.quick else FIXED)]
     table(header, rows)
     worst, summary = max(row[-1] for row in rows), []
     for dim in (1, 2) if options.quick else (1, 2, 3):
