@@ -89,10 +89,13 @@ def allocate(
     """
     check_choice(criterion, "criterion", ("imse", "hyperparameters"))
     check_choice(method, "method", ("auto", "multiplicative"))
-    budget, tol = as_number(budget, "budget"), as_number(tol, "tol", positive=True)
-    restarts, seed = as_count(restarts, "restarts"), resolve_seed(seed)
+    budget = as_number(budget, "budget")
+    tol = as_number(tol, "tol", positive=True)
+    restarts = as_count(restarts, "restarts")
+    seed = resolve_seed(seed)
     max_iter = None if max_iter is None else as_count(max_iter, "max_iter")
-    w, imse = as_information(information), criterion == "imse"
+    w = as_information(information)
+    imse = criterion == "imse"
     if not callable(unit_noise) and (
         unit_noise is None or as_tensor(unit_noise, "unit_noise").min() <= 0
     ):
@@ -123,14 +126,14 @@ def allocate(
         loss = _loss(component, problem.X, pending, pending_noise, measure)
         problem.terms.append(Term(loss, component.weight, noise))
 
-    state, iterations = problem(X.new_zeros(len(first))), 0
-    # The IMSE is found by subtraction. The Fisher information rests on finite differences.
-    error = 64 * roundoff(X.new_tensor(state.value if imse else 1.0)).item()
-    problem = replace(problem, roundoff=error if imse else max(error, 1e-11))
+    state = problem(X.new_zeros(len(first)))
+    problem = replace(problem, roundoff=_loss_roundoff(state.value, imse, like=X))
+    convex = imse and concave
+    iterations, gap = 0, 0.0
     if budget > 0:
         state, iterations = solve(
             problem,
-            convex=imse and concave,
+            convex=convex,
             steep=steep,
             method=method,
             tol=tol,
@@ -138,11 +141,27 @@ def allocate(
             restarts=restarts,
             generator=generator(seed),
         )
-        _report(state.value, state.gap, tol)
-    times = X.new_zeros(len(X)).index_copy_(0, first, state.times).to(snapshot.dtype)
-    gap, local = state.gap if budget else 0.0, budget > 0 and not (imse and concave)
-    value = state.value if imse else -state.value
-    return Allocation(times, value, gap, gap <= tol, local, iterations, problem, first, labels)
+        gap = state.gap
+        _report(state.value, gap, tol)
+    return Allocation(
+        times=X.new_zeros(len(X)).index_copy_(0, first, state.times).to(snapshot.dtype),
+        value=state.value if imse else -state.value,
+        gap=gap,
+        converged=gap <= tol,
+        local=budget > 0 and not convex,
+        iterations=iterations,
+        _problem=problem,
+        _first=first,
+        _labels=labels,
+    )
+
+
+def _loss_roundoff(initial: float, imse: bool, like: Tensor) -> float:
+    """The least change of the loss that means anything, given its `initial` value."""
+    if imse:  # It is found by subtraction from that value.
+        return 64 * roundoff(like.new_tensor(initial)).item()
+    # The Fisher information rests on finite differences.
+    return max(64 * roundoff(like.new_tensor(1.0)).item(), 1e-11)
 
 
 def _pending(

@@ -55,16 +55,20 @@ def climb(objective: Objective, U: Tensor, top: Tensor, pace: Pace) -> Tensor:
             return V.new_zeros(len(V))
         with on_device(users_default):
             values, slopes = _with_slope(objective, in_cube(V), U.shape[1:])
-        values = (values.cpu().double() - pace.level).nan_to_num(_ABYSS, 0.0, _ABYSS)
-        slopes = slopes.cpu().double().nan_to_num(0.0, 0.0, 0.0) * pace.width
+        values = values.cpu().double() - pace.level
+        values = values.nan_to_num(nan=_ABYSS, posinf=0.0, neginf=_ABYSS)
+        slopes = slopes.cpu().double().nan_to_num(nan=0.0, posinf=0.0, neginf=0.0) * pace.width
         # A plane with that value and slope, since BoTorch raises at a NaN, and at no gradient.
         return values + ((V - V.detach()) * slopes).sum((1, 2))
 
     upper = top.cpu().double() / pace.width
     starts = (U.cpu().double() / pace.width).clamp_min(0).minimum(upper)
-    options: dict[str, float | None]
-    options = {"maxiter": pace.steps, "maxls": _MOST_BACKTRACKS, "ftol": pace.tolerance}
-    options["factr"] = None  # It would be a second tolerance.
+    options: dict[str, float | None] = {
+        "maxiter": pace.steps,
+        "maxls": _MOST_BACKTRACKS,
+        "ftol": pace.tolerance,
+        "factr": None,  # It would be a second tolerance.
+    }
     acqf = cast(AcquisitionFunction, height)  # BoTorch only calls it.
     with _searching, _stalls_unreported(), on_device(upper.device), torch.enable_grad():
         ends, _ = gen_candidates_scipy(
@@ -98,12 +102,13 @@ def climb_within(
 
     `repair` takes points to allowed ones nearby as far as it can, and `allows` says where it has.
     """
-    step, rows = U.new_full((len(U),), 0.05), torch.arange(len(U), device=U.device)
+    step = U.new_full((len(U),), 0.05)
+    rows = torch.arange(len(U), device=U.device)
     multiples = U.new_tensor([0.1, 0.4, 1.0, 2.5])
-    stalled = 0
+    stalled = 0  # Steps in a row in which no start has gained much.
     for _ in range(30 + 5 * U.shape[1]):
         values, gradient = _with_slope(objective, U, U.shape[1:])
-        blocked = (U == 0) & (gradient < 0) | (U == top) & (gradient > 0)
+        blocked = ((U == 0) & (gradient < 0)) | ((U == top) & (gradient > 0))
         direction = normalize((gradient * ~blocked).flatten(1), eps=1e-30).view_as(U)
         lengths = multiples[:, None] * step
         trials = repair(U + lengths[..., None, None] * direction)

@@ -48,14 +48,17 @@ def gamma_constraints(
         >>> bool((X - x).abs().min() >= 0.5 * fill_distance(X, box))
         True
     """
-    snapshot, seed, q = Snapshot(unwrapped(acqf)[0].model), resolve_seed(seed), as_count(q, "q")
+    snapshot = Snapshot(unwrapped(acqf)[0].model)
+    seed = resolve_seed(seed)
+    q = as_count(q, "q")
     box = snapshot.domain(bounds, "bounds")
     if not box.fills_box:
         raise ValueError(f"optimize_acqf searches a box. For a {type(box).__name__}, use suggest.")
     feasible = feasible_set(snapshot, box, gamma, acqf=acqf)
     # SLSQP may end a little inside a constraint, so it gets a slightly larger distance to keep.
     feasible.radius += (100 if feasible.dtype == torch.float64 else 2) * feasible.margin
-    radius, count = feasible.radius, as_count(num_restarts, "num_restarts")
+    radius = feasible.radius
+    count = as_count(num_restarts, "num_restarts")
     inside = feasible.sample(max(256, 16 * q), seed)
     starts = starting_points(acqf, feasible, inside, q, count, seed)[0]
     if starts.shape[1] < q:
@@ -67,8 +70,9 @@ def gamma_constraints(
     def between(i: int, j: int) -> Any:
         return lambda X: (box.to_unit(X[i]) - box.to_unit(X[j])).norm() / radius - 1
 
+    # BoTorch's flag says whether a constraint takes one point, or else the whole batch.
     pairs = [(between(i, j), False) for i in range(q) for j in range(i)]
-    starts = starts[torch.arange(count, device=starts.device) % len(starts)]
+    starts = starts[torch.arange(count, device=starts.device) % len(starts)]  # Repeat if too few.
     return {
         "nonlinear_inequality_constraints": [(from_runs, True), *pairs],
         "batch_initial_conditions": feasible.points(starts),

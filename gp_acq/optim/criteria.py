@@ -75,15 +75,19 @@ def make_criterion(
         True
     """
     given = given_options(options, "make_criterion")
-    check_options(criterion, integrator, measure, given, domain := as_domain(domain))
+    domain = as_domain(domain)
+    check_options(criterion, integrator, measure, given, domain)
     cost = given.pop("cost", stated_cost(domain))
     own = {name: value for name, value in given.items() if name not in SHARED}
     shared = {name: value for name, value in given.items() if name in SHARED}
     shared["X_pending"] = X_pending
     if cost is not None:
         shared["cost"] = cost
-    snapshot, seed, q = Snapshot.of(model), resolve_seed(seed), as_count(q, "q")
-    domain, pending = snapshot.domain(domain), snapshot.pending(X_pending)
+    snapshot = Snapshot.of(model)
+    seed = resolve_seed(seed)
+    q = as_count(q, "q")
+    domain = snapshot.domain(domain)
+    pending = snapshot.pending(X_pending)
     taken = snapshot.taken(domain.dim, pending)
     measure = snapshot.domain(as_measure(measure, domain), "measure")
     importance = own.get("importance")

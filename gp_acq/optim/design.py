@@ -48,7 +48,9 @@ def optimal_design(
     References:
         Gorodetsky and Marzouk (2016), https://doi.org/10.1137/15M1017119
     """
-    domain, n, seed = as_domain(domain), as_count(n, "n"), resolve_seed(seed)
+    domain = as_domain(domain)
+    n = as_count(n, "n")
+    seed = resolve_seed(seed)
     size = n if batch_size is None else as_count(batch_size, "batch_size")
     prior = KernelSnapshot(kernel, domain.bounds[:0])
     if prior.covariance.rows(domain.bounds) > 1:
@@ -57,7 +59,8 @@ def optimal_design(
         variances = prior.covariance.prior.diagonal(domain.sample(64, 0).to(prior.like))
         noise = 1e-10 * variances.median().item()
     if size == 1:
-        return suggest(prior, domain, n, noise=noise, seed=seed, **{"sequential": True} | keywords)
+        keywords = {"sequential": True} | keywords
+        return suggest(prior, domain, n, noise=noise, seed=seed, **keywords)
     X = domain.bounds[:0]
     if (earlier := keywords.pop("X_pending", None)) is not None:
         X = as_points(earlier, "X_pending", domain.dim, like=X, allow_empty=True)

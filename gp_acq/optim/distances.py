@@ -29,7 +29,9 @@ def fill_distance(X: Tensor, domain: Any) -> Tensor:
     """
     domain = as_domain(domain)
     X = as_points(X, "X", domain.dim)
-    return find_holes(scaled(X.to(working_dtype(X.device)), domain), domain)[1][0].to(X)
+    U = scaled(X.to(working_dtype(X.device)), domain)
+    _, depths = find_holes(U, domain)
+    return depths[0].to(X)
 
 
 def separation_distance(X: Tensor, domain: Any) -> Tensor:
@@ -48,7 +50,8 @@ def separation_distance(X: Tensor, domain: Any) -> Tensor:
     if len(X) < 2:
         raise ValueError("The separation distance needs at least two points, but X has one.")
     U = domain.features(scaled(X.cpu().double(), domain)).numpy()
-    return X.new_tensor(KDTree(U).query(U, k=2)[0][:, 1].min() / 2)
+    distances, _ = KDTree(U).query(U, k=2)  # The nearest to each point is itself.
+    return X.new_tensor(distances[:, 1].min() / 2)
 
 
 def scaled(X: Tensor, domain: Domain) -> Tensor:
@@ -67,19 +70,26 @@ def find_holes(U: Tensor, domain: Domain) -> tuple[Tensor, Tensor]:
     if (listed := domain.fill_points(count)) is not None:
         points = domain.to_unit(listed.to(U))
     else:
-        top = domain.to_unit(domain.bounds.to(U))[1]  # 0 for a fixed input.
-        spread = sobol(count, domain.dim, 0, U)
-        # The deepest holes tend to lie on faces, on edges and at corners.
-        outer = torch.cat([(1.5 * spread - 0.25).clamp(0, 1), distinct(spread.round())])
-        points = torch.cat([outer, _voronoi_vertices(U, top)]) * top
-        if not domain.fills_box:
-            valid = domain.snap(domain.from_unit(points))
-            points = domain.to_unit(valid[domain.contains(valid)])
-        points = torch.cat([points, domain.to_unit(domain.sample(count, seed=0).to(U))])
-        best = gaps(points, U, domain).topk(min(len(points), max(48, len(U) // 16), 256)).indices
-        points = torch.cat([_climb(points[best], U, domain, top), points])
+        points = _searched_holes(U, domain, count)
     distances, order = gaps(points, U, domain).sort(descending=True, stable=True)
     return points[order], distances
+
+
+def _searched_holes(U: Tensor, domain: Domain, count: int) -> Tensor:
+    """Some `count` points on the boundary and as many within, and the best after a climb."""
+    top = domain.to_unit(domain.bounds.to(U))[1]  # 0 for a fixed input.
+    spread = sobol(count, domain.dim, 0, U)
+    # The deepest holes tend to lie on faces, on edges and at corners.
+    faces = (1.5 * spread - 0.25).clamp(0, 1)
+    corners = distinct(spread.round())
+    points = torch.cat([faces, corners, _voronoi_vertices(U, top)]) * top
+    if not domain.fills_box:
+        valid = domain.snap(domain.from_unit(points))
+        points = domain.to_unit(valid[domain.contains(valid)])
+    points = torch.cat([points, domain.to_unit(domain.sample(count, seed=0).to(U))])
+    climbers = min(len(points), max(48, len(U) // 16), 256)
+    best = gaps(points, U, domain).topk(climbers).indices
+    return torch.cat([_climb(points[best], U, domain, top), points])
 
 
 def _voronoi_vertices(U: Tensor, top: Tensor) -> Tensor:
@@ -108,8 +118,10 @@ def _climb(points: Tensor, U: Tensor, domain: Domain, top: Tensor) -> Tensor:
         away = points.unsqueeze(1) - neighbours
         distances = away.norm(dim=-1).clamp_min(1e-12)
         depth = distances.amin(-1, keepdim=True)
-        best, deepest = torch.where(depth > deepest, points, best), depth.maximum(deepest)
-        push = ((-2 * distances / step).softmax(-1) / distances).unsqueeze(1) @ away
+        best = torch.where(depth > deepest, points, best)
+        deepest = depth.maximum(deepest)
+        closeness = (-2 * distances / step).softmax(-1)
+        push = (closeness / distances).unsqueeze(1) @ away
         moved = (points + step * push[:, 0]).clamp_min(0).minimum(top)
         if not domain.fills_box:
             valid = domain.snap(domain.from_unit(moved))

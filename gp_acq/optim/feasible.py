@@ -1,5 +1,6 @@
 """Where the points of a batch may go: inside a domain, and with γ also apart from other runs."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -34,8 +35,12 @@ class Feasible:
         self.taken = scaled(taken, domain)
         self.top = domain.to_unit(domain.bounds.to(taken))[1]  # 0 for a fixed input.
         self.continuous = torch.tensor(domain.continuous, device=taken.device)
+        # Whether any point of the box will do. A model that rounds nothing returns X itself.
         self.whole_box = domain.fills_box and snapshot.snap(taken) is taken
-        self.gamma, self.radius, self.holes, self._measured = gamma, 0.0, self.taken[:0], 0
+        self.gamma = gamma
+        self.radius = 0.0
+        self.holes = self.taken[:0]
+        self._measured = 0  # How many runs were taken when h was last measured.
         if gamma is not None:
             if not 0 < as_number(gamma, "gamma") < 1:
                 raise ValueError(f"gamma must lie strictly between 0 and 1, not {gamma}.")
@@ -45,12 +50,16 @@ class Feasible:
                 )
             if not self.shrink():
                 raise ValueError("gamma needs runs, made or pending, to measure a fill distance.")
+
+        # Rounding to the model's dtype must not move a bound outwards.
         lower, upper = domain.bounds.to(taken)
-        inner = domain.bounds.to(taken.device, dtype)  # Rounding must not move a bound outwards.
-        outside = (inner < lower) | (inner > upper)
-        self.limits = torch.where(outside, inner.nextafter(inner.flip(0)), inner)
+        rounded = domain.bounds.to(taken.device, dtype)
+        outside = (rounded < lower) | (rounded > upper)
+        self.limits = torch.where(outside, rounded.nextafter(rounded.flip(0)), rounded)
+
+        # How far that rounding can move a point, in the unit cube.
         widths = torch.where(self.top > 0, upper - lower, 1)
-        blur = torch.finfo(dtype).eps * inner.abs().amax(0) / widths
+        blur = torch.finfo(dtype).eps * rounded.abs().amax(0) / widths
         self._blur = (blur * self.top).norm().item()
 
     @property
@@ -84,7 +93,8 @@ class Feasible:
         if self.snapshot.snap(self.taken) is not self.taken:  # The model rounds some inputs.
             self.holes = self.snapped(self.holes)
             depths = gaps(self.holes, self.taken, self.domain)
-        self.radius, self._measured = float(self.gamma) * depths.max().item(), len(self.taken)
+        self.radius = float(self.gamma) * depths.max().item()
+        self._measured = len(self.taken)
         return True
 
     def apart(self, U: Tensor, others: Tensor | None = None) -> Tensor:
@@ -109,11 +119,13 @@ class Feasible:
         U = U[self.allows(U.unsqueeze(1))[:, 0]]
         if len(U) < n and len(self.holes):  # A large γ leaves only the deepest holes.
             holes = self.holes[self.allows(self.holes.unsqueeze(1))[:, 0]]
-            stride = -(-len(holes) // (n - len(U))) or 1
+            stride = max(math.ceil(len(holes) / (n - len(U))), 1)
             U = torch.cat([U, holes[::stride]])
-        if len(U) == 0 and not self.shrink():
+        if len(U):
+            return U
+        if not self.shrink():
             raise self.no_room()
-        return U if len(U) else self.sample(n, seed)
+        return self.sample(n, seed)
 
     def no_room(self) -> ValueError:
         """The error for points that cannot be placed."""
@@ -133,25 +145,34 @@ class Feasible:
 
         def repair(U: Tensor) -> Tensor:
             U = U.clamp_min(0).minimum(self.top)
-            for _ in range(6 if self.radius else 0):
-                distance, away = self._clearance(U)
-                short = (self.radius + self.margin - distance).clamp_min(0)
-                if not (short > self.margin / 2).any():
-                    break
-                # Along a face of the box the push is partly clamped away, so push along the face.
-                free = torch.where((U == 0) & (away < 0) | (U == self.top) & (away > 0), 0, away)
-                length = free.norm(dim=-1).clamp_min(1e-100)
-                needed = (length.square() + short * (short + 2 * distance.clamp_max(1e3))).sqrt()
-                U = (U + free * (needed / length - 1).unsqueeze(-1)).clamp_min(0).minimum(self.top)
+            if self.radius:
+                U = self._pushed_apart(U)
             return U if self.whole_box else self.snapped(self._retract(U, inside, random))
 
         return repair
+
+    def _pushed_apart(self, U: Tensor) -> Tensor:
+        """Move each point that is too close away from its nearest neighbour, a few times over."""
+        for _ in range(6):
+            distance, away = self._clearance(U)
+            short = (self.radius + self.margin - distance).clamp_min(0)
+            if not (short > self.margin / 2).any():
+                break
+            # Along a face of the box the push is partly clamped away, so push along the face.
+            blocked = ((U == 0) & (away < 0)) | ((U == self.top) & (away > 0))
+            free = torch.where(blocked, 0, away)
+            length = free.norm(dim=-1).clamp_min(1e-100)
+            # By Pythagoras, the length of the free part that makes the distance longer by `short`.
+            needed = (length.square() + short * (short + 2 * distance.clamp_max(1e3))).sqrt()
+            U = (U + free * (needed / length - 1).unsqueeze(-1)).clamp_min(0).minimum(self.top)
+        return U
 
     def _clearance(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """Each point's distance from the nearest run or point of its batch, and the vector."""
         if self.radius == 0:
             return torch.zeros_like(U[..., 0]), U
-        d, U, taken = U.shape[-1], self.domain.features(U), self.domain.features(self.taken)
+        d = U.shape[-1]
+        U, taken = self.domain.features(U), self.domain.features(self.taken)
         distance, index = nearest(U, taken)
         other = taken[index]
         if (q := U.shape[-2]) > 1:

@@ -82,7 +82,10 @@ def fekete_points(
         residual.start_from(existing.to(points), rtol)
 
     picks: list[int] = []
-    while len(picks) < n and (more := _pick_from_shortlist(residual, n - len(picks))):
+    while len(picks) < n:
+        more = _pick_from_shortlist(residual, n - len(picks))
+        if not more:
+            break
         picks += more
     if len(picks) < n:
         warnings.warn(
@@ -107,13 +110,15 @@ def _pick_from_shortlist(residual: "_Residual", n: int) -> list[int]:
     size = math.ceil(3 * math.sqrt(M / p))  # Its covariance then costs as much as 9 rows of V.
     outsider = float(scores[size]) if size < M else -math.inf
     short = order[:size].sort().values
-    points, W = residual.points[short], residual.V[: residual.rank, short].flatten(1)
+    points = residual.points[short]
+    W = residual.V[: residual.rank, short].flatten(1)
     C = residual.kernel(points, points).addmm(W.T, W, alpha=-1)
-    blocks, log_weights, floor, labels = (
-        part[short]
-        for part in (residual.blocks, residual.log_weights, residual.floor, residual.labels)
-    )
-    U = torch.zeros_like(C)
+    blocks = residual.blocks[short]
+    log_weights = residual.log_weights[short]
+    floor = residual.floor[short]
+    labels = residual.labels[short]
+
+    U = torch.zeros_like(C)  # The picks take Uᵀ U from C. Each fills p more of its rows.
     picks: list[int] = []
     for done in range(0, min(n, len(short)) * p, p):
         top = _scores(blocks, log_weights, floor).max(0)
@@ -129,8 +134,12 @@ def _pick_from_shortlist(residual: "_Residual", n: int) -> list[int]:
         # Rounding in a rough kernel can leave a copy of a chosen point with some variance.
         log_weights.masked_fill_(labels == labels[best], -math.inf)
     if picks:
-        L = U[: len(picks) * p].unflatten(1, (-1, p))[:, picks].flatten(1).T
-        residual.add(points[picks], W.unflatten(1, (-1, p))[:, picks].flatten(1).T, L)
+
+        def rows_of_picks(factor: Tensor) -> Tensor:
+            return factor.unflatten(1, (-1, p))[:, picks].flatten(1).T
+
+        L = rows_of_picks(U[: len(picks) * p])
+        residual.add(points[picks], rows_of_picks(W), L)
         residual.log_weights[torch.isin(residual.labels, labels[picks])] = -math.inf
     return short[picks].tolist()
 
@@ -189,6 +198,7 @@ class _Residual:
         """Begin with the `k x d` points of a design, which may repeat or be singular."""
         K = self.kernel(existing, existing).cpu()
         std = torch.where(K.diagonal() > 0, K.diagonal().sqrt(), 1.0)
+        # LAPACK's pivoted Cholesky factor, of the correlations. It counts rows from 1.
         L, order, rank, _ = dpstrf((K / std.outer(std)).numpy(), tol=rtol, lower=1)
         rows = torch.from_numpy(order[:rank] - 1).long()
         L = (std[rows, None] * torch.from_numpy(L[:rank, :rank])).to(existing)
@@ -201,7 +211,8 @@ class _Residual:
         self.reserve(self.rank + len(L))
         old, new = self.V[: self.rank], self.V[self.rank : self.rank + len(L)]
         step = max(_PART_ENTRIES // (len(L) * p), 256)
-        for part in (slice(i, i + step) for i in range(0, M, step)):
+        for start in range(0, M, step):
+            part = slice(start, start + step)
             K = self.kernel(X, self.points[part])[rows].addmm_(W, old[:, part].flatten(1), alpha=-1)
             new[:, part] = _eliminate(self.blocks[part], L, K).unflatten(1, (-1, p))
         self.rank += len(L)

@@ -20,7 +20,9 @@ def with_repeats(acqf: Criterion, X: Tensor, feasible: Feasible) -> Tensor:
     """
     domain, q = feasible.domain, len(X)
     runs = feasible.runs.to(X)
-    runs, X, value = runs[domain.contains(runs)], X.clone(), acqf.objective(X[None])
+    runs = runs[domain.contains(runs)]
+    X = X.clone()
+    value = acqf.objective(X[None])
     for i in range(q):
         sites = torch.cat([runs, X[:i]])
         if q > 1:

@@ -156,7 +156,8 @@ def starting_points(
 
 def _scatter(n: int, q: int, leaves: Callable[[int], Tensor], random: torch.Generator) -> list[int]:
     """Up to q of n points at random, each among those that the earlier ones leave open."""
-    order, picks = torch.randperm(n, generator=random, device="cpu"), list[int]()
+    order = torch.randperm(n, generator=random, device="cpu")
+    picks: list[int] = []
     while len(order) and len(picks) < q:
         picks.append(int(order[0]))
         order = order[leaves(picks[-1]).cpu()[order]]

@@ -38,7 +38,8 @@ def select(acqf: AcquisitionFunction, candidates: Tensor, q: int, *, exclude: An
         raise TypeError(f"acqf must be an AcquisitionFunction, not a {type(acqf).__name__}.")
     candidates = as_points(candidates, "candidates")
     labels = row_labels(candidates)
-    rows = (~torch.isin(labels, labels[_excluded(exclude, candidates)])).nonzero()[:, 0]
+    excluded = labels[_excluded(exclude, candidates)]
+    rows = (~torch.isin(labels, excluded)).nonzero()[:, 0]
     labels = labels[rows]
     if as_count(q, "q") > (available := len(labels.unique())):
         raise ValueError(
@@ -57,8 +58,9 @@ def pick_greedily(
     available = torch.ones(len(candidates), dtype=torch.bool, device=candidates.device)
     with closing(_scores(acqf, candidates, q)) as scores:
         while len(picks) < min(q, len(candidates)):
-            values = (scores.send(picks[-1]) if picks else next(scores)).to(available.device)
-            lowest = torch.finfo(values.dtype).min
+            values = scores.send(picks[-1]) if picks else next(scores)
+            values = values.to(available.device)
+            lowest = torch.finfo(values.dtype).min  # An open candidate must beat any closed one.
             best, pick = values.clamp_min(lowest).where(available, -torch.inf).max(0)
             if not best > -torch.inf:
                 if best.isnan():
@@ -110,13 +112,15 @@ def objective_at(acqf: AcquisitionFunction, X: Tensor) -> Tensor:
 
 
 def _scores(acqf: AcquisitionFunction, candidates: Tensor, q: int) -> Greedy:
+    """By rank-one updates if there are any, and otherwise with each pick as a pending run."""
     if isinstance(acqf, Criterion):
         candidates = acqf.snapshot.points(candidates, "candidates")
         if q > 1 and (updates := acqf.greedy(candidates)) is not None:
             yield from updates
     with extra_pending(acqf) as add:
         while True:
-            add(candidates[(yield objective_at(acqf, candidates.unsqueeze(1))), None])
+            pick = yield objective_at(acqf, candidates.unsqueeze(1))
+            add(candidates[pick, None])
 
 
 def _excluded(exclude: Any, candidates: Tensor) -> Tensor:

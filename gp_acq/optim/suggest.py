@@ -85,8 +85,11 @@ def suggest(
         torch.Size([4, 1])
     """
     given = given_options(options, "suggest")
-    snapshot, seed, q = Snapshot.of(model), resolve_seed(seed), as_count(q, "q")
-    domain, pending = snapshot.domain(domain), snapshot.pending(X_pending)
+    snapshot = Snapshot.of(model)
+    seed = resolve_seed(seed)
+    q = as_count(q, "q")
+    domain = snapshot.domain(domain)
+    pending = snapshot.pending(X_pending)
     effort = Effort.checked(num_restarts, raw_samples, max_steps)
 
     with threads_for(snapshot.size + q):
@@ -95,7 +98,8 @@ def suggest(
                 raise ValueError(
                     "A built criterion takes no further options. Give them when you build it."
                 )
-            acqf, feasible = criterion, feasible_set(snapshot, domain, gamma, pending, criterion)
+            acqf = criterion
+            feasible = feasible_set(snapshot, domain, gamma, pending, acqf)
         else:
             check_options(criterion, integrator, measure, given, domain)
             feasible = feasible_set(snapshot, domain, gamma, pending)
@@ -103,7 +107,7 @@ def suggest(
                 return _from_fresh_grids(ON_A_GRID[criterion], feasible, q, pending, seed, given)
             given |= {"integrator": integrator, "measure": measure, "q": q, "seed": seed}
             acqf = make_criterion(snapshot, domain, criterion, X_pending=pending, **given)
-            pending = None
+            pending = None  # The criterion holds them now.
 
         if repeat and (isinstance(acqf, MICE) or not isinstance(acqf, Criterion)):
             raise ValueError("repeat needs one of gp_acq's criteria, other than MICE and MI.")
@@ -125,6 +129,7 @@ def suggest(
 def _or_again(
     acqf: Criterion, feasible: Feasible, place: Callable[[int], Tensor], q: int
 ) -> Tensor:
+    """What `place` gives, or a repeat of an earlier run where that gains nearly as much."""
     rows = feasible.domain.points
     X = place(q) if rows is None else best_row(acqf, rows, feasible)
     return with_repeats(acqf, X, feasible)
@@ -147,15 +152,21 @@ def _searcher(
             raw_samples = effort.raw_samples or max(512, min(32 * q, 2048))
             screens = effort.raw_samples is None and len(feasible.taken) >= _SCREENS_FROM
             steps = _SCREENED_STEPS if screens else _JOINT_STEPS
-            effort = Effort(1, raw_samples, effort.max_steps or steps, screens)
+            effort = Effort(
+                num_restarts=1,
+                raw_samples=raw_samples,
+                max_steps=effort.max_steps or steps,
+                screens=screens,
+            )
     if effort.raw_samples is None:
         # With few inputs there is about one local maximum for each run.
         most = 2048 if domain.dim <= 4 else 512
         effort = effort._replace(raw_samples=min(max(256, 2 * len(feasible.taken)), most))
 
     def search(left: int) -> Tensor:
+        size = 1 if sequential else left
         # The starts get other seeds than the integration points, which would overrate them.
-        return maximize(acqf, feasible, 1 if sequential else left, effort, seed + 1 + q - left)
+        return maximize(acqf, feasible, size, effort, seed=seed + 1 + q - left)
 
     return search
 
@@ -196,8 +207,10 @@ def _from_rows(acqf: AcquisitionFunction, rows: Tensor, feasible: Feasible, q: i
             "yet run or pending. Lower q or add candidates."
         )
     U = domain.to_unit(rows.to(feasible.taken))
-    if not feasible.apart(U).any() and not (feasible.shrink() and feasible.apart(U).any()):
-        raise feasible.no_room()
+    if not feasible.apart(U).any():
+        has_room = feasible.shrink() and feasible.apart(U).any()
+        if not has_room:
+            raise feasible.no_room()
     apart = feasible.apart(U)
     rows, U = rows[apart], U[apart]
     labels = row_labels(rows)
@@ -221,7 +234,9 @@ def _from_fresh_grids(
     seed: int,
     options: dict[str, Any],
 ) -> Tensor:
-    snapshot, domain, size = feasible.snapshot, feasible.domain, options.pop("num_points", None)
+    """Pick q points by MICE or MI, each from a grid that is drawn for it alone."""
+    snapshot, domain = feasible.snapshot, feasible.domain
+    size = options.pop("num_points", None)
     waiting = [snapshot.taken(domain.dim, pending, made=False)]
 
     def pick(left: int) -> Tensor:

@@ -64,22 +64,15 @@ class Allocation:
 
         It has as many as fit the budget. Its `gap` adds what rounding lost to the gap before.
         """
-        unit, times = as_number(unit, "unit", positive=True), self._merged(self.times)
-        total = int(self._problem.budget / unit * (1 + 1e-12))
+        unit = as_number(unit, "unit", positive=True)
+        times = self._merged(self.times)
+        total = int(self._problem.budget / unit * (1 + 1e-12))  # Rounding must not lose one.
+        rounded = torch.zeros_like(self.times)
         if total:
             runs = times.nonzero()[:, 0]
             ideal = times[runs] * (total / times.sum())
-            nearest, left = ideal.floor(), total - int(ideal.floor().sum())
-            greedy, problem = nearest.clone(), self._problem.restrict(runs)
-            nearest[(ideal - nearest).topk(left).indices] += 1
-            options = [nearest]
-            if left <= _GREEDY:
-                for _ in range(left):
-                    greedy[problem.gains(unit * greedy, unit).argmax()[None]] += 1
-                options.append(greedy)
-            times[runs] = unit * min(options, key=lambda counts: problem(unit * counts).value)
-        rounded = torch.zeros_like(self.times)
-        rounded[self._first] = times.to(rounded) * (total > 0)
+            times[runs] = unit * _whole_counts(self._problem.restrict(runs), ideal, total, unit)
+            rounded[self._first] = times.to(rounded)
         value = self.evaluate(rounded)
         lost = 1 - self.value / value if self._problem.relative else self.value - value
         return replace(self, times=rounded, value=value, gap=self.gap + max(0.0, lost))
@@ -93,3 +86,20 @@ class Allocation:
                 f"but has shape {tuple(times.shape)} and the least is {times.min():g}."
             )
         return X.new_zeros(len(X)).index_add_(0, self._labels, times)
+
+
+def _whole_counts(problem: Problem, ideal: Tensor, total: int, unit: float) -> Tensor:
+    """Round the `ideal` counts down, and hand out the rest of the `total` in the better way.
+
+    The rest goes either to the largest remainders, or one by one to where it gains most.
+    """
+    counts = ideal.floor()
+    left = total - int(counts.sum())
+    nearest = counts.clone()
+    nearest[(ideal - counts).topk(left).indices] += 1
+    options = [nearest]
+    if left <= _GREEDY:
+        for _ in range(left):
+            counts[problem.gains(unit * counts, unit).argmax()[None]] += 1
+        options.append(counts)
+    return min(options, key=lambda option: problem(unit * option).value)

@@ -68,18 +68,22 @@ class SparseFisher(Fisher):
         return SparseFisher(self.G[:, rows], self.remainder[:, rows], self.made)
 
     def variance(self, p: Tensor) -> Tensor:
-        first, (D, Q) = len(self.made), self._woodbury(torch.cat([self.made, p]))
-        g, kept = self.G[0, first:], 1 - (self.remainder[0] * D)[first:]
+        first = len(self.made)
+        D, Q = self._woodbury(torch.cat([self.made, p]))
+        g = self.G[0, first:]
+        kept = 1 - (self.remainder[0] * D)[first:]
         return (g @ Q * g).sum(-1) * kept.square() + self.remainder[0, first:] * kept
 
     def _woodbury(self, p: Tensor) -> tuple[Tensor, Tensor]:
         """D and Q of the paper's (10): S = D − D G Q Gᵀ D."""
-        D, run = p / (1 + self.remainder[0] * p), p.nonzero()[:, 0]
+        D = p / (1 + self.remainder[0] * p)
+        run = p.nonzero()[:, 0]
         B = self.G[0, run].T * D[run] @ self.G[0, run]
         return D, torch.cholesky_inverse(factor_identity_plus_(B))
 
     def _operators(self, p: Tensor) -> tuple[Operator, Operator]:
-        (D, Q), G = self._woodbury(p), self.G
+        D, Q = self._woodbury(p)
+        G = self.G
 
         def times(V: Tensor) -> Tensor:
             inner = G.mT @ V
@@ -87,11 +91,18 @@ class SparseFisher(Fisher):
             outer[1:] += G[0] @ inner[1:]
             return outer
 
-        return times, lambda V: D[:, None] * (V - G[0] @ (Q @ (G[0].T * D @ V)))
+        def S(V: Tensor) -> Tensor:
+            return D[:, None] * (V - G[0] @ (Q @ (G[0].T * D @ V)))
+
+        return times, S
 
     def _information(self, p: Tensor) -> tuple[Tensor, Operator]:
-        (everywhere, Q), run = self._woodbury(p), p.nonzero()[:, 0]
-        G, D, delta = self.G[:, run], everywhere[run, None], self.remainder[1:, run]
+        everywhere, Q = self._woodbury(p)
+        # Only the rows that are run count in M. For those: G, D, and the derivatives of Λ.
+        run = p.nonzero()[:, 0]
+        G = self.G[:, run]
+        D = everywhere[run, None]
+        delta = self.remainder[1:, run]
         A = Q @ ((D * G[0]).T @ G)  # The paper's A_0k, and S G_k = D P_k.
         SG = D * (G - G[0] @ A)
         M = A[1:].flatten(1) @ A[1:].mT.flatten(1).T
@@ -146,8 +157,10 @@ class ExactFisher(Fisher):
         return (self.diagonal[self.candidates] - (K * (S @ K)).sum(0)).clamp_min(0)
 
     def _precision(self, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows that are run, and between those the stacked E_i, and S."""
         run = p.nonzero()[:, 0]
-        stack, scale = self.block(run, run), torch.outer(p[run].sqrt(), p[run].sqrt())
+        stack = self.block(run, run)
+        scale = torch.outer(p[run].sqrt(), p[run].sqrt())
         S = torch.cholesky_inverse(factor_identity_plus_(stack[0] * scale)) * scale
         return run, stack[1:], S
 

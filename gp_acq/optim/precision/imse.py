@@ -96,7 +96,10 @@ class DenseLoss:
         return DenseLoss(C.__getitem__, R.__getitem__, C.diagonal(), self.initial)
 
     def _factor(self, p: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The runs, √p there, L Lᵀ = I + √P C √P, and the `n x k` V that they take V Vᵀ from C."""
+        """For the k candidates that are run: their indices, √p, L and the `n x k` matrix V.
+
+        Here L Lᵀ = I + √P C √P, and the runs take V Vᵀ from C.
+        """
         run = p.nonzero()[:, 0]
         root = p[run].sqrt()
         C = self.C(run).T * root if len(run) else p.new_zeros(len(p), 0)

@@ -46,11 +46,14 @@ def accelerated(problem: Problem, times: Tensor, tol: float, max_iter: int) -> t
         if new.value <= state.value + problem.roundoff:
             state = new
         else:
-            power, history = power / 2 if len(history) == 1 else power, []
+            if len(history) == 1:  # Nothing was extrapolated, so the step itself was too long.
+                power /= 2
+            history = []
     return state, max_iter
 
 
 def _push(state: State) -> Tensor:
+    """log d, relative to its mean: the direction in which the update moves log τ."""
     return (state.slopes / state.level).clamp_min(1e-30).log()
 
 

@@ -26,7 +26,8 @@ def working_set(problem: Problem, times: Tensor, tol: float, max_iter: int) -> t
         # The more a pass over all candidates costs, the more each round takes in.
         count = max(min(len(times) // 16, 256), len(support) // 2, 48)
         rows = torch.cat([support, _violators(state, count)])
-        inner = _newton(problem.restrict(rows), state.times[rows], max(tol / 4, state.gap / 100))
+        inner_tol = max(tol / 4, state.gap / 100)
+        inner = _newton(problem.restrict(rows), state.times[rows], inner_tol)
         new = problem(torch.zeros_like(times).index_copy_(0, rows, inner.times))
         if new.value > state.value - problem.roundoff and new.gap >= state.gap:
             return state, iteration + 1  # Rounding allows no more.
@@ -49,12 +50,14 @@ def _violators(state: State, count: int) -> Tensor:
 
 
 def _newton(problem: Problem, times: Tensor, tol: float) -> State:
+    """Step towards the minimum of a quadratic model, halving each step until the loss falls."""
     state = problem(times)
     for _ in range(25):
         if state.gap <= tol:
             break
         rows = ((state.times > 0) | (state.slopes > state.level)).nonzero()[:, 0]
-        H, pull = problem.hessian(state.times)[rows][:, rows], state.slopes[rows] - state.level
+        H = problem.hessian(state.times)[rows][:, rows]
+        pull = state.slopes[rows] - state.level
         goal = torch.zeros_like(times).index_copy_(0, rows, _minimize(H, pull, state.times[rows]))
         goal *= problem.budget / goal.sum()
         fall = (pull @ (goal - state.times)[rows]).item()
@@ -103,7 +106,9 @@ def _positive(H: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
 
 def _pivot(H: Tensor, pull: Tensor, x: Tensor, a: Tensor) -> Tensor | None:
     """Guess which y are zero, and correct all wrong guesses at once. It is fast, but can cycle."""
-    free, fewest, stalled = x > 0, len(x) + 1, 0
+    free = x > 0
+    fewest = len(x) + 1  # Wrong guesses in any round so far.
+    stalled = 0
     while stalled < 3 and len(rows := free.nonzero()[:, 0]):
         step = torch.where(free, 0.0, -x)
         sides = torch.stack([pull - H @ step, a], -1)[rows]
@@ -113,8 +118,11 @@ def _pivot(H: Tensor, pull: Tensor, x: Tensor, a: Tensor) -> Tensor | None:
         step[rows] = u - price * v
         wrong = torch.where(free, x + step < 0, pull - H @ step > price * a)
         count, failed = torch.stack([wrong.sum(), info.long()]).tolist()
-        if failed or not count:
-            return None if failed else x + step
+        if failed:
+            return None
+        if count == 0:
+            return x + step
         stalled = stalled + 1 if count >= fewest else 0
-        free, fewest = free ^ wrong, min(count, fewest)
+        fewest = min(count, fewest)
+        free = free ^ wrong
     return None

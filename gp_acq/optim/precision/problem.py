@@ -90,7 +90,8 @@ class Problem:
     def gains(self, times: Tensor, more: Tensor | float) -> Tensor:
         """About how far the loss would fall if one candidate had `more` time. Exact for IMSE."""
         w = self.information(self.X, times)
-        step, total = self.information(self.X, times + more) - w, torch.zeros_like(times)
+        step = self.information(self.X, times + more) - w
+        total = torch.zeros_like(times)
         for loss, weight, noise in self.terms:
             total += weight * loss(w / noise)[1] * step / (noise + loss.variance(w / noise) * step)
         return total
@@ -110,12 +111,12 @@ class Problem:
         with torch.inference_mode(False), torch.enable_grad():
             t = times.clamp_min(self.instant).clone().requires_grad_()
             w = self.information(self.X.clone(), t)
-            slope = _derivative(w, t, second)
-            bend = _derivative(slope, t, False) if second else torch.zeros_like(t)
+            slope = _derivative(w, t, again=second)
+            bend = _derivative(slope, t, again=False) if second else torch.zeros_like(t)
         return w.detach() * (times > 0), slope.detach(), bend
 
     def survey(self) -> tuple[bool, bool]:
-        """Check w up to the budget. Returns if it is concave, and if its slope at 0 is infinite."""
+        """Check w up to the budget. Says whether it is concave, and whether w′(0) is infinite."""
         ones = self.X.new_ones(len(self.X))
         start = self.information(self.X, 0 * ones)
         if not (start == 0).all():
@@ -128,19 +129,20 @@ class Problem:
         # Even in float32, four instants are less than the least fraction.
         grid = [self.instant, 4 * self.instant, *(self.budget * f for f in sorted(fractions))]
         unit = 64 * torch.finfo(ones.dtype).eps
-        slack, found, last = max(1e-6, unit), [], (start, ones * math.inf)
+        slack = max(1e-6, unit)
+        last_w, last_slope = start, ones * math.inf
+        found = []
         for time in grid:
             w, slope, _ = self.derivatives(time * ones)
             # Where w levels off, its slope is a difference of terms of this size.
             noise = w * (unit / time)
-            signs = [
-                ~((w + slope).abs() < math.inf),
-                (slope < -noise) | (w < last[0] * (1 - slack)),
-                slope < last[1] * (1 - slack),
-                slope - noise > last[1] * (1 + 1e-9),
-            ]
-            found.append(torch.stack(signs).view(torch.uint8).amax(-1))  # Faster than `any`.
-            last = w, slope
+            is_infinite = ~((w + slope).abs() < math.inf)
+            has_fallen = (slope < -noise) | (w < last_w * (1 - slack))
+            is_flatter = slope < last_slope * (1 - slack)
+            is_steeper = slope - noise > last_slope * (1 + 1e-9)
+            signs = torch.stack([is_infinite, has_fallen, is_flatter, is_steeper])
+            found.append(signs.view(torch.uint8).amax(-1))  # Faster than `any`.
+            last_w, last_slope = w, slope
         infinite, falls, flattens, steepens = torch.stack(found, -1).tolist()
         for i, time in enumerate(grid):
             if infinite[i]:
@@ -150,11 +152,13 @@ class Problem:
                     f"information must not decrease with time, but does near {time:g}. It is the "
                     "precision of a run, not its variance."
                 )
-        if not last[0].any():
+        if not last_w.any():
             raise ValueError(
                 "information is 0 even with the whole budget, so no run tells anything."
             )
-        return not any(steepens), bool(flattens[1])
+        concave = not any(steepens)
+        steep = bool(flattens[1])  # A finite slope would not change between two instants.
+        return concave, steep
 
 
 def as_information(information: Callable[..., Tensor] | None) -> Information:

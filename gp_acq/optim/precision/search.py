@@ -35,8 +35,9 @@ def solve(
     """
     if method == "multiplicative" or steep:
         update = multiplicative if method == "multiplicative" else accelerated
-        draws = _uniform(problem, generator, 1 if convex else restarts, len(problem.X))
-        draws[0] = 0.5
+        count = 1 if convex else restarts
+        draws = _uniform(problem, generator, count, len(problem.X))
+        draws[0] = 0.5  # The first start has equal times.
         starts = (_scaled(problem, draw**4 + 1e-6) for draw in draws)
         found = (update(problem, start, tol, max_iter or _UPDATES) for start in starts)
         return min(found, key=lambda result: result[0].value)
@@ -64,9 +65,11 @@ def _local_search(problem: Problem, restarts: int, tol: float, generator: Genera
     count = int(relaxed.times.count_nonzero())
     merit = relaxed.slopes.masked_fill(relaxed.times > 0, math.inf)
     rows = merit.topk(min(max(_POOL, count), len(merit))).indices
-    pool, starts = problem.restrict(rows), [relaxed.times[rows]]
+    pool = problem.restrict(rows)
+    starts = [relaxed.times[rows]]
     odds = relaxed.times[rows] + problem.budget / len(rows)
     for i, draw in enumerate(_uniform(problem, generator, restarts - 1, len(rows))):
+        # The sizes grow geometrically, up to twice that of the relaxed design.
         size = min(round((2 * count) ** ((i + 1) / (restarts - 1))), len(rows))
         picks = (draw.log() / odds).topk(size).indices  # Sampling by the odds, without replacement.
         starts.append(_scaled(pool, torch.zeros_like(odds).index_fill_(0, picks, 1.0)))
@@ -90,14 +93,19 @@ def _chord(problem: Problem, longest: float) -> Information:
 
 def _exchange(problem: Problem, state: State) -> State:
     """Move, drop or add whole runs while that helps. Small steps cannot do so."""
-    for _ in range(_PASSES if state.value < math.inf else 0):
+    if not state.value < math.inf:
+        return state
+    for _ in range(_PASSES):
         moved = state
         for i in state.times.nonzero():
-            trial = problem(_reinvest(problem, moved.times, i, 1.0))
-            moved = trial if trial.value < moved.value else moved
+            trial = problem(_reinvest(problem, moved.times, i, share=1.0))
+            if trial.value < moved.value:
+                moved = trial
         runs = moved.times.nonzero()[:, 0]
-        shortest, longest = runs[moved.times[runs].argmin()[None]], moved.times.argmax()[None]
-        trials = [moved.times, _reinvest(problem, moved.times, longest, 0.5, elsewhere=True)]
+        shortest = runs[moved.times[runs].argmin()[None]]
+        longest = moved.times.argmax()[None]
+        split = _reinvest(problem, moved.times, longest, share=0.5, elsewhere=True)
+        trials = [moved.times, split]
         if len(runs) > 1:
             trials.append(_scaled(problem, moved.times.index_fill(0, shortest, 0.0)))
         best = min((_polish(problem, times) for times in trials), key=lambda state: state.value)
@@ -114,15 +122,18 @@ def _reinvest(
 
     Indices have shape 1, since the host would wait to read one with no dimensions.
     """
-    freed, times = share * times[i], times.clone()
+    freed = share * times[i]
+    times = times.clone()
     times[i] -= freed
     gains = problem.gains(times, freed)
-    times[(gains * (times == 0) if elsewhere else gains).argmax()[None]] += freed
+    if elsewhere:  # Only a candidate that has no time yet may take it.
+        gains = gains * (times == 0)
+    times[gains.argmax()[None]] += freed
     return times
 
 
 def _polish(problem: Problem, times: Tensor, tol: float = 0.0) -> State:
-    return working_set(problem, times, max(tol, 1e-4), 20)[0]
+    return working_set(problem, times, max(tol, 1e-4), max_iter=20)[0]
 
 
 def _scaled(problem: Problem, shares: Tensor) -> Tensor:
