@@ -77,7 +77,8 @@ class GaussianOnNormal(AxisIntegral):
         return (x - self.mean) / (2 * self.lengthscale)
 
     def pair(self, x: Tensor, y: Tensor) -> Tensor:
-        x, y, spread = x.unsqueeze(-1), y.mT.unsqueeze(-3), 1 + 2 * self.ratio.unsqueeze(-1)
+        x, y = x.unsqueeze(-1), y.mT.unsqueeze(-3)
+        spread = 1 + 2 * self.ratio.unsqueeze(-1)
         exponent = (x - y).square() + (x + y).square() / spread
         return spread.prod().rsqrt() * torch.exp(-exponent.sum(-2))
 
@@ -141,6 +142,10 @@ class MaternOnBox(AxisIntegral):
         return 1 + self.line[0] / self.edge[0]  # A narrow box is a small part of the whole line.
 
     def embed(self, x: Tensor) -> Tensor:
+        """The position u, whether it is in the box, and then for each edge the tʲ e⁻ᵗ.
+
+        Those come twice: for a point after that edge, and for one before. The other set is 0.
+        """
         u = (x - self.centre) * self.rate
         after_upper, after_lower = u > self.edge, u >= -self.edge
         columns = [u, (after_lower & ~after_upper).to(u)]
@@ -201,7 +206,8 @@ class FeatureIntegral(AxisIntegral):
 @cache
 def _matern_coefficients(order: int) -> tuple[list[float], list[float], np.ndarray]:
     """For ν = order + ½: p, the polynomial of the whole line, and the bilinear form of an edge."""
-    terms, size = range(order + 1), 2 * order + 2
+    terms = range(order + 1)
+    size = 2 * order + 2
     p = [2**j * comb(order, j) / (comb(2 * order, j) * factorial(j)) for j in terms]
     # p(t + s) = Σ shift[i, j] tⁱ sʲ, and gram[i, j] = ∫ sⁱ⁺ʲ e⁻²ˢ ds over s > 0.
     shift = np.zeros((size, order + 1))

@@ -58,7 +58,8 @@ class Measure:
         if self.q == 1:
             return self.pending
         # Chosen runs shrink them faster than these, so there are more of these.
-        return torch.cat([self.pending, self.domain.sample(3 * self.q // 2, 2).to(self.pending)])
+        stand_ins = self.domain.sample(3 * self.q // 2, 2)
+        return torch.cat([self.pending, stand_ins.to(self.pending)])
 
 
 class Integral(ABC):

@@ -37,7 +37,8 @@ def splits_by_axis(integrand: Integrand) -> bool:
 
 def check_by_axis(integrand: Integrand, probes: FormProbes, rtol: float) -> Checked:
     """The form with so many nodes on each axis that a third fewer give the same gains."""
-    (factor,), coarser = integrand.factors, None
+    (factor,) = integrand.factors
+    coarser = None
     kernels = [DenseKernel(_one_axis(factor, axis)) for axis in range(len(factor.dims))]
     for count in _NODES:
         nodes, weights = gauss_legendre(count, integrand.centre)
@@ -51,8 +52,10 @@ def check_by_axis(integrand: Integrand, probes: FormProbes, rtol: float) -> Chec
         form = AxisForm([*integrals], integrand).extended(probes.anchors)
         G = form.gram(probes.x, probes.a)
         rounding = probes.rounding(form, G, rtol / 2)
-        if coarser is not None and (error := rounding + probes.distance(coarser, G)) <= rtol:
-            return Checked(form, error, probes.largest(G))
+        if coarser is not None:
+            error = rounding + probes.distance(coarser, G)
+            if error <= rtol:
+                return Checked(form, error, probes.largest(G))
         coarser = G
     raise Refused(f"The kernel needs more than {_NODES[-1]} nodes on an axis.")
 
@@ -64,7 +67,8 @@ def _features(columns: Any, roots: Tensor, x: Tensor) -> Tensor:
 def _one_axis(factor: Factor, axis: int) -> Kernel:
     """A copy of the factor's kernel that keeps one column of each of its parameters."""
     kernel: Any = deepcopy(factor.kernel)
-    for part in (kernel, kernel.base_kernel) if type(kernel) is WarpedKernel else (kernel,):
+    parts = (kernel, kernel.base_kernel) if type(kernel) is WarpedKernel else (kernel,)
+    for part in parts:
         part.active_dims, part.ard_num_dims = None, None
         for parameter in part.parameters(recurse=False):
             parameter.data = parameter.data.expand(1, len(factor.dims))[:, axis, None]

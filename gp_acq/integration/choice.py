@@ -43,7 +43,9 @@ def choose(
     if name != "auto":
         if unknown := options.keys() - {field.name for field in fields(_INTEGRATORS[name])}:
             raise TypeError(f"{unknown.pop()} is not an option of the {name!r} integrator.")
-        return build(_INTEGRATORS[name](**options, **{"seed": seed} if name == "sample" else {}))
+        if name == "sample":
+            return build(Sample(**options, seed=seed))
+        return build(_INTEGRATORS[name](**options))
 
     ways: list[Integrator] = [Exact(warn=False, **options)]
     if q <= _FEW_PICKS and n >= _LARGE_DESIGN:

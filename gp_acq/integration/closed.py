@@ -21,7 +21,7 @@ from gp_acq.integration.base import Integral, Integrator, Measure, Refused, gain
 from gp_acq.integration.forms import AxisForm, Form, RootForm
 from gp_acq.integration.integrand import Integrand, read_integrand
 from gp_acq.integration.probes import FormProbes, draw_probes
-from gp_acq.integration.sample import Sum
+from gp_acq.integration.sample import Sum, power_of_two_from
 
 _KEPT = 2**26  # Entries that greedy picks by an expanded square may keep: two times 512 MiB.
 
@@ -70,10 +70,11 @@ class ClosedForm(Integrator):
         found: list[Integral] = []
         for component in components:
             integrand = read_integrand(component.covariance, measure)
-            probes = FormProbes(component, integrand, draw_probes(measure, None))
-            state = self.check(integrand, probes, None)
-            found.append(integral := Closed(self, measure, integrand, component, state))
-            if measure.q > 1:
+            probes = FormProbes(component, integrand, draw_probes(measure, pending=None))
+            state = self.check(integrand, probes, earlier=None)
+            integral = Closed(self, measure, integrand, component, state)
+            found.append(integral)
+            if measure.q > 1:  # Refuse now if the batch would spoil it later.
                 ahead = measure.ahead()
                 integral.checked(component.given(ahead), ahead)
         return found
@@ -118,7 +119,8 @@ class Closed(Integral):
         covariance = self.component.covariance
         sites = covariance.embed(X)
         factor = covariance.noisy_factor(sites, self.component.noise(X))
-        x, a = sites.inputs, self.integrand.coefficients(covariance, sites)
+        x = sites.inputs
+        a = self.integrand.coefficients(covariance, sites)
         gain = self.state.form.gain(factor, x, a)
         value = safe_log(gain) + 2 * self.unit.log()
         with torch.no_grad():
@@ -128,19 +130,25 @@ class Closed(Integral):
         return value.masked_scatter(doubtful, self._sampled(X[doubtful]))
 
     def greedy(self, candidates: Tensor) -> Greedy:
-        origin, now = self.origin or self, self
+        """Pick in rounds, and after each check the form again with the picks as pending runs."""
+        origin = self.origin or self
+        now = self
         pending = candidates[:0] if self.pending is None else self.pending
         while now.state is not None:
-            picks, size = [], now.component.covariance.size
-            if (pool := now._pool(now.state, candidates)) is None:
+            size = now.component.covariance.size
+            pool = now._pool(now.state, candidates)
+            if pool is None:
                 parts = blocks(candidates.unsqueeze(1), size + now.width)
-                picks.append((yield torch.cat([now(part) for part in parts])))
+                pick = yield torch.cat([now(part) for part in parts])
+                picks = [pick]
             else:
-                picks.append((yield pool.log_gains))
+                pick = yield pool.log_gains
+                picks = [pick]
                 # The check's margin allows for a design that grows by a sixteenth.
                 while len(picks) < size // 16:
-                    pool.add(picks[-1])
-                    picks.append((yield pool.log_gains))
+                    pool.add(pick)
+                    pick = yield pool.log_gains
+                    picks.append(pick)
             pending = torch.cat([pending, candidates[picks]])
             now = origin.given(origin.component.given(pending), pending)
         yield from now._sum.greedy(candidates)
@@ -163,11 +171,14 @@ class Closed(Integral):
     ) -> Tensor | None:
         """The batches that the probes do not vouch for, if any."""
         found = None
-        if state.covered is not None and (outside := ~state.covers(x).all(-1)).any():
-            found = outside
-            self._warn("Some points lie outside the box; give `bounds` to cover them.")
+        if state.covered is not None:
+            outside = ~state.covers(x).all(-1)
+            if outside.any():
+                found = outside
+                self._warn("Some points lie outside the box; give `bounds` to cover them.")
         # A batch may hold near repeats, and the probes were not next to every run.
-        if (errors := state.form.rounding(x, a)) is not None:
+        errors = state.form.rounding(x, a)
+        if errors is not None:
             allowed = self.integrator.rtol * gain.clamp_min(state.largest)
             spoiled = gain_from_gram(factor, errors.diag_embed()) > allowed
             if spoiled.any():
@@ -181,7 +192,7 @@ class Closed(Integral):
     @cached_property
     @constant()
     def _sum(self) -> Sum:
-        count = 1 << (8 * max(self.component.covariance.size, 512) - 1).bit_length()
+        count = power_of_two_from(8 * max(self.component.covariance.size, 512))
         return Sum(self.component, self.measure, *self.measure.domain.quadrature(count, 0))
 
     def _warn(self, reason: str) -> None:
@@ -209,10 +220,12 @@ class _ExpandedPool(PoolCovariance):
 
     def __init__(self, integral: Closed, form: AxisForm, X: Tensor) -> None:
         super().__init__(integral.component, X)
-        self.form, self.unit, found = form, integral.unit**2, []
+        self.form, self.unit = form, integral.unit**2
+        found = []
         for part in blocks(X, form.width):
             sites = self.covariance.embed(part)
-            x, a = sites.inputs, integral.integrand.coefficients(self.covariance, sites)
+            x = sites.inputs
+            a = integral.integrand.coefficients(self.covariance, sites)
             embedded, half = form.terms(x, a)
             found.append((a, half, form.rounding(x[None], a[None])[0], *embedded))
         self.a, self.half, errors, *self.embedded = map(torch.cat, zip(*found, strict=True))
@@ -224,16 +237,26 @@ class _ExpandedPool(PoolCovariance):
     @property
     def log_gains(self) -> Tensor:
         # Beside a pick the pivot is tiny, and its rounding error must not pass for a gain.
-        return safe_log((self.squares - 4 * self.errors * bool(len(self.U))) / self.pivots)
+        has_picks = len(self.U) > 0
+        squares = self.squares - 4 * self.errors if has_picks else self.squares
+        return safe_log(squares / self.pivots)
 
     def add(self, index: int) -> None:
-        root, earlier, squares = self.pivots[index].sqrt(), self.U[:, index], self.squares
+        # The parent's update changes all three.
+        root = self.pivots[index].sqrt()
+        earlier = self.U[:, index]
+        squares = self.squares
         super().add(index)
+
+        # G between each candidate and the pick, for the first c.
         column = self.form.pair(self.embedded, [part[index, None] for part in self.embedded])[:, 0]
         column = column - self.half @ self.a[index] - self.a @ self.half[index]
+        # The means of the pick's t(z) times c(x, z), times each earlier t, and times itself.
         overlap = (self.unit * column - earlier @ self.overlaps) / root
         cross = (self.overlaps[:, index] - self.products @ earlier) / root
-        own, u = (overlap[index] - earlier @ cross) / root, self.U[-1]
+        own = (overlap[index] - earlier @ cross) / root
+
+        u = self.U[-1]
         self.squares = squares + u * (u * own - 2 * (overlap - cross @ self.U[:-1]))
         self.overlaps = torch.cat([self.overlaps, overlap[None]])
         last = torch.cat([cross, own[None]])[:, None]

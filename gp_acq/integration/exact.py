@@ -134,8 +134,11 @@ def _rule(dim: int, normal: bool, like: Tensor) -> tuple[Tensor, Tensor, Tensor 
         unit = sobol(_NODES, dim, 0, like).clamp(1e-9, 1 - 1e-9)
         nodes = torch.special.ndtri(unit) if normal else 2 * unit - 1
         return nodes, like.new_full((_NODES,), 1 / _NODES), 0.1
+    side = round(_NODES ** (1 / dim))
     if not normal:
-        return *tensor_rule([min(round(_NODES ** (1 / dim)), 512)] * dim, like), 0.01
-    nodes, weights = map(like.new_tensor, roots_hermitenorm(min(round(_NODES ** (1 / dim)), 128)))
+        nodes, weights = tensor_rule([min(side, 512)] * dim, like)
+        return nodes, weights, 0.01
+    nodes, weights = map(like.new_tensor, roots_hermitenorm(min(side, 128)))
     weights = reduce(torch.kron, [weights / weights.sum()] * dim)
-    return torch.cartesian_prod(*[nodes] * dim).reshape(-1, dim), weights, 0.01
+    nodes = torch.cartesian_prod(*[nodes] * dim).reshape(-1, dim)
+    return nodes, weights, 0.01

@@ -54,7 +54,8 @@ class RootForm(Form):
         self.features, self.rows, self.width = features, monomials, width
 
     def extended(self, anchors: Tensor) -> "RootForm":
-        new, old = copy(self), len(self.rows)
+        new = copy(self)
+        old = len(self.rows)
         new.count += len(anchors)
         # Stored by columns, the product with few candidates is a third faster.
         new.rows = self.rows.new_empty(self.rows.shape[1], old + len(anchors)).T
@@ -85,8 +86,11 @@ class AxisForm(Form):
     """
 
     def __init__(self, integrals: list[AxisIntegral], integrand: Integrand) -> None:
-        self.integrals, self.p, self.width = integrals, len(integrand.trend), 0
+        self.integrals = integrals
+        self.p = len(integrand.trend)
+        self.width = 0
         self.columns = [torch.tensor(i.dims, device=integrand.centre.device) for i in integrals]
+        # W is w(f, f). The monomials are orthogonal, so with no anchors it is diagonal.
         variances = integrand.spread.square() / (1 if integrand.normal else 3)
         self.W = torch.cat([variances.new_ones(1), variances])[: self.p].diag()
         self.powers = integrand.powers
@@ -95,7 +99,9 @@ class AxisForm(Form):
         self.sizes = self.W.diagonal()
 
     def extended(self, anchors: Tensor) -> "AxisForm":
-        new, old, fresh = copy(self), len(self.W), self._embed(anchors)
+        new = copy(self)
+        old = len(self.W)
+        fresh = self._embed(anchors)
         new.count += len(anchors)
         new.anchors = [torch.cat(pair) for pair in zip(self.anchors, fresh, strict=True)]
         new.W = self.W.new_empty(old + len(anchors), old + len(anchors))

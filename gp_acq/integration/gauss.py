@@ -33,14 +33,18 @@ class Gauss(Integrator):
     rtol: float = 1e-2
 
     def __call__(self, components: list[Component], measure: Measure) -> list[Integral]:
-        rtol, domain = as_number(self.rtol, "rtol", positive=True), measure.domain
-        dim, ahead = sum(domain.continuous), measure.ahead()
+        rtol = as_number(self.rtol, "rtol", positive=True)
+        domain = measure.domain
+        dim = sum(domain.continuous)
+        ahead = measure.ahead()
         if domain.marginals is None or domain.marginals.normal or not 1 <= dim <= MAX_INPUTS:
             raise Refused(f"A Gauss rule needs a Box in which 1 to {MAX_INPUTS} inputs vary.")
         n = max(component.covariance.size for component in components) + len(ahead)
-        nodes, X = max(1024, 6 * n), draw_probes(measure, ahead)
+        X = draw_probes(measure, ahead)
+        nodes = max(1024, 6 * n)
         side = round(nodes ** (1 / dim)) if dim > 1 else max(256, 4 * n)
-        counts, errors = [side if varies else 1 for varies in domain.continuous], []
+        counts = [side if varies else 1 for varies in domain.continuous]
+        errors = []
         for component in components:
             counts, error = _refined(component, measure, X, counts, rtol, limit=8 * nodes)
             errors.append(error)
@@ -53,11 +57,14 @@ class Gauss(Integrator):
 def _refined(
     component: Component, measure: Measure, X: Tensor, counts: list[int], rtol: float, limit: int
 ) -> tuple[list[int], float]:
+    """The nodes on each axis, from `counts` up, that meet `rtol` at the probes X, and the error."""
     later = component.given(measure.ahead())
-    probes, counts = Probes(later, X), list(counts)
+    probes = Probes(later, X)
+    counts = list(counts)
     gram = partial(_gram, component, later, measure, probes)
     while math.prod(counts) <= limit:
-        G, errors = gram(counts), []
+        G = gram(counts)
+        errors = []
         for a, count in enumerate(counts):
             fewer = [*counts[:a], math.floor(0.8 * count), *counts[a + 1 :]]
             errors.append(probes.distance(gram(fewer), G) if count > 1 else 0.0)
@@ -73,16 +80,21 @@ def _gram(
     now: Component, later: Component, measure: Measure, probes: Probes, counts: Sequence[int]
 ) -> Tensor:
     """G at the probes, once the runs ahead are in."""
-    G, covariance, sites = torch.zeros_like(probes.factor), now.covariance, probes.sites
+    covariance, sites = now.covariance, probes.sites
+    G = torch.zeros_like(probes.factor)
     expands = isinstance(covariance, ExactCovariance) and covariance.rows(measure.bounds) == 1
     alpha, beta = later.covariance.expand(sites) if expands else (None, None)
     width = 4 * (covariance.size + probes.pivots.numel())
-    for Z, weights in zip(*(blocks(part, width) for part in _rule(measure, counts)), strict=True):
+    all_nodes, all_weights = _rule(measure, counts)
+    for Z, weights in zip(blocks(all_nodes, width), blocks(all_weights, width), strict=True):
         weights = measure.weighted(now, Z, weights)
         if alpha is not None and isinstance(covariance, ExactCovariance):  # No node needs a solve.
-            prior, z = covariance.prior, covariance.prior.inputs(Z)
+            prior = covariance.prior
+            z = prior.inputs(Z)
             c = prior(sites.inputs, z) - alpha @ prior(later.covariance.anchors, z)
-            root = (c if beta is None else c + beta @ covariance.basis(Z).T) * weights.sqrt()
+            if beta is not None:
+                c = c + beta @ covariance.basis(Z).T
+            root = c * weights.sqrt()
         else:
             root = Targets(now, Z, weights).under(later.covariance)(sites)
         G += root @ root.mT
@@ -96,8 +108,10 @@ def _rule(measure: Measure, counts: Sequence[int]) -> tuple[Tensor, Tensor]:
 
 def tensor_rule(counts: Sequence[int], like: Tensor) -> tuple[Tensor, Tensor]:
     """The nodes in (−1, 1)ᵈ and the weights of a product of Gauss-Legendre rules."""
-    rules = zip(*(gauss_legendre(count, like) for count in counts), strict=True)
-    nodes, weights = (torch.cartesian_prod(*parts).reshape(-1, len(counts)) for parts in rules)
+    rules = [gauss_legendre(count, like) for count in counts]
+    axis_nodes, axis_weights = zip(*rules, strict=True)
+    nodes = torch.cartesian_prod(*axis_nodes).reshape(-1, len(counts))
+    weights = torch.cartesian_prod(*axis_weights).reshape(-1, len(counts))
     return nodes, weights.prod(-1)
 
 

@@ -56,17 +56,10 @@ def read_integrand(covariance: Covariance, measure: Measure) -> Integrand:
             "A closed form needs an exact GP with independent outputs, and no tasks, gradients "
             "or inducing points."
         )
-    prior, box = covariance.prior, domain.bounds.to(bounds)
-    unit = sobol(16, domain.dim, 0, box)
+    prior = covariance.prior
+    box = domain.bounds.to(bounds)
     lower, upper = ends = prior.transform(box)
-    points = prior.transform(box[0].lerp(box[1], unit))
-    # Mapping a box far from the origin magnifies the rounding of its points.
-    stretch = (box.abs().amax(0) / (box[1] - box[0])).nan_to_num(0, 0)
-    slack = 1e-9 + 16 * torch.finfo(box.dtype).eps * stretch
-    if (
-        ends.shape != box.shape
-        or ((points - lower.lerp(upper, unit)).abs() > slack * ends.abs().sum(0)).any()
-    ):
+    if not _is_affine(prior, box, ends):
         raise Refused(
             "A closed form needs an input transform that is affine in each input, as Normalize "
             "is. This model's transform is not affine."
@@ -81,10 +74,31 @@ def read_integrand(covariance: Covariance, measure: Measure) -> Integrand:
 
     trend = box.new_zeros(0, 0)
     if covariance.trend is not None:
-        slopes = ((box[1] - box[0]) / (upper - lower)).nan_to_num(0, 0, 0)
+        slopes = ((box[1] - box[0]) / (upper - lower)).nan_to_num(nan=0, posinf=0, neginf=0)
         at_centre = covariance.basis(box.mean(0, keepdim=True))[0]
         trend = torch.cat([box.new_ones(1), slopes])[: len(at_centre)].diag()
         trend[:, 0] = at_centre
     spread = (marginals.spread.to(box) * (upper - lower) / (box[1] - box[0])).abs().nan_to_num(0)
-    hull = prior.transform(bounds).sort(0).values
-    return Integrand(prior, amplitude, factors, marginals.normal, ends.mean(0), spread, hull, trend)
+    return Integrand(
+        prior=prior,
+        amplitude=amplitude,
+        factors=factors,
+        normal=marginals.normal,
+        centre=ends.mean(0),
+        spread=spread,
+        bounds=prior.transform(bounds).sort(0).values,
+        trend=trend,
+    )
+
+
+def _is_affine(prior: Prior, box: Tensor, ends: Tensor) -> bool:
+    """Whether the input transform, which takes the `box` to `ends`, is affine in each input."""
+    unit = sobol(16, box.shape[1], 0, box)
+    points = prior.transform(box[0].lerp(box[1], unit))
+    if ends.shape != box.shape:
+        return False
+    # Mapping a box far from the origin magnifies the rounding of its points.
+    stretch = (box.abs().amax(0) / (box[1] - box[0])).nan_to_num(nan=0, posinf=0)
+    slack = 1e-9 + 16 * torch.finfo(box.dtype).eps * stretch
+    errors = (points - ends[0].lerp(ends[1], unit)).abs()
+    return not (errors > slack * ends.abs().sum(0)).any()

@@ -18,16 +18,19 @@ def draw_probes(measure: Measure, pending: Tensor | None) -> Tensor:
 
     The errors of a sine series peak in the last two places, and cancellation in the last.
     """
-    domain, bounds, box = measure.domain, measure.bounds, Box(measure.bounds)
+    domain, bounds = measure.domain, measure.bounds
+    box = Box(bounds)
     runs = measure.snapshot.taken(domain.dim, pending)
     unit = sobol(64, box.dim, 0, bounds)
     faces = (3 * unit[:24] - 1).clamp(0, 1)  # A third of the coordinates stay inside.
-    points = [domain.sample(32, 1).to(bounds), box.from_unit(torch.cat([unit[48:], faces]))]
+    within = domain.sample(32, 1).to(bounds)
+    points = [within, box.from_unit(torch.cat([unit[48:], faces]))]
     if len(runs):
         # The latest runs, which are the pending ones, and others from all over the design.
         earlier = torch.linspace(0, len(runs) - 1, 12, device=runs.device).long()
         latest = torch.arange(-4, 0, device=runs.device) % len(runs)
-        gap = len(runs) ** (-1 / box.dim) * bounds.new_tensor([0, 1e-3, 0.03, 0.3]).repeat(4)
+        spacing = len(runs) ** (-1 / box.dim)
+        gap = spacing * bounds.new_tensor([0, 1e-3, 0.03, 0.3]).repeat(4)
         near = box.to_unit(runs[torch.cat([earlier, latest])]) + gap[:, None] * (unit[:16] - 0.5)
         points.append(box.from_unit(near.clamp(0, 1)))
     return torch.cat(points).reshape(_BATCH, -1, box.dim).transpose(0, 1).contiguous()
@@ -55,7 +58,7 @@ class Probes:
         """The largest difference of gains, relative to the largest gain of the same kind."""
         pairs = zip(self.gains(G - reference), self.gains(reference), strict=True)
         ratios = torch.stack([error.abs().max() / gain.max().clamp_min(0) for error, gain in pairs])
-        return float(ratios.nan_to_num(torch.inf, torch.inf).max())
+        return float(ratios.nan_to_num(nan=torch.inf, posinf=torch.inf).max())
 
 
 class FormProbes(Probes):
@@ -71,8 +74,9 @@ class FormProbes(Probes):
         errors = form.rounding(self.x, self.a)
         if errors is None:
             return 0.0
+        worst = float((errors / self.pivots).max())
         # A gain that is itself a rounding error must not pass for the largest.
-        worst, largest = float((errors / self.pivots).max()), self.largest(G - errors.diag_embed())
+        largest = self.largest(G - errors.diag_embed())
         if not worst <= rtol * largest:
             size = f"{worst / largest:.0e} times" if largest > worst else "more than"
             raise Cancelled(

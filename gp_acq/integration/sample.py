@@ -83,9 +83,10 @@ class Sample(Integrator):
         if domain.size <= _MANY:
             return [*sums(_MANY, seed)]
         count = first = _default_count(components, measure)
-        found, probes = sums(count, seed), domain.sample(32, seed + 1).to(measure.bounds)
+        found = sums(count, seed)
+        probes = domain.sample(32, seed + 1).to(measure.bounds)
         reach, typical = torch.stack([each.reach(probes) for each in found]).amax(0).tolist()
-        while count < _MANY and count * reach < 8:
+        while count < _MANY and count * reach < 8:  # A run should inform at least 8 points.
             count *= 2
         if count * max(reach, typical) < 1:  # One probe in an unexplored corner is no cause.
             warnings.warn(
@@ -103,7 +104,8 @@ def _default_count(components: list[Component], measure: Measure) -> int:
     made = 0 if measure.snapshot.X is None else len(measure.snapshot.X)
     # A sparse GP has fewer features than runs, and resolves no more than its features do.
     runs = min(made, features or made) + len(measure.pending) + measure.q - 1
-    count, limit = max(1024, 1 << (8 * runs - 1).bit_length()), _MAX_FEATURES // max(features, 1)
+    count = max(1024, power_of_two_from(8 * runs))
+    limit = _MAX_FEATURES // max(features, 1)
     if count > 2 * limit:
         warnings.warn(
             f"This design calls for {count} integration points, but memory allows {limit}, so "
@@ -112,3 +114,8 @@ def _default_count(components: list[Component], measure: Measure) -> int:
             stacklevel=5,
         )
     return min(count, limit)
+
+
+def power_of_two_from(n: int) -> int:
+    """The least that is at least a positive `n`. So many Sobol points are evenly spread."""
+    return 1 << (n - 1).bit_length()

@@ -30,7 +30,8 @@ def basis_from_decay(integrand: Integrand, probes: FormProbes, rtol: float) -> B
     outermost = (torch.cat([probes.anchors, integrand.bounds]) - integrand.centre).abs().amax(0)
     halves = integrand.spread.tolist()
     overhangs = (outermost - integrand.spread).clamp_min(0).tolist()
-    m, padded = [0] * len(halves), [2 * half or 1.0 for half in halves]
+    m = [0] * len(halves)
+    padded = [2 * half or 1.0 for half in halves]  # An axis that the kernel ignores keeps this.
     for profile in profiles:
         for a in profile.spectra:
             cutoff = profile.beyond(profile.spectra[a], rtol * left / 2 * profile.height)

@@ -52,8 +52,10 @@ class HSGP(ClosedForm):
         basis = self._given_basis(integrand, probes) if earlier is None else earlier.basis
         state = measure_error(integrand, probes, basis, self.rtol, self.max_basis)
         if not state.error <= self.rtol:
-            found = f"gives an error of about {state.error:.1g} times the largest gain"
-            found = "is too far from what is needed to check" if math.isnan(state.error) else found
+            if math.isnan(state.error):
+                found = "is too far from what is needed to check"
+            else:
+                found = f"gives an error of about {state.error:.1g} times the largest gain"
             warnings.warn(
                 f"The basis that was set {found}, and rtol is {self.rtol:g}. Leave out m, L and "
                 "schedule to have them chosen, or use IMSE.",
@@ -75,7 +77,8 @@ class HSGP(ClosedForm):
         if m is None:
             m = list(own.scaled(1, padded).m)
         read = {a for factor in integrand.factors for a in factor.dims}
-        return Basis(tuple(size * (a in read) for a, size in enumerate(m)), tuple(padded))
+        sizes = tuple(size if a in read else 0 for a, size in enumerate(m))
+        return Basis(sizes, tuple(padded))
 
 
 def _paper_schedule(integrand: Integrand, runs: int) -> tuple[list[int], list[float]]:

@@ -49,9 +49,11 @@ def recheck(
     ladder = _Ladder(integrand, probes, earlier.basis, rtol)
     try:
         ladder.gram(earlier.basis, earlier.form.extended(further))
-        error = ladder.error(earlier.basis, (2, 0)) + ladder.error(ladder.basis(0, 0), (0, 2))
+        truncation = ladder.error(earlier.basis, reference=(2, 0))
+        aliasing = ladder.error(ladder.basis(0, 0), reference=(0, 2))
     except Refused:  # The form by axis has cancelled, but the Kronecker form may do.
         return None
+    error = truncation + aliasing
     return ladder.checked(earlier.basis, error) if error <= rtol else None
 
 
@@ -67,10 +69,11 @@ def measure_error(
         state = ladder.checked(basis, math.nan)
         # Two steps above a basis that is far too small would tell nothing.
         padded = list(map(max, ladder.basis(0, 2).padded, guess.padded))
-        sizes = (start.scaled(_STEP**2, padded).m for start in (basis, guess))
-        reference = Basis(tuple(map(max, *sizes)), tuple(padded), basis.by_axis)
+        finer = basis.scaled(_STEP**2, padded)
+        finer_guess = guess.scaled(_STEP**2, padded)
+        reference = Basis(tuple(map(max, finer.m, finer_guess.m)), tuple(padded), basis.by_axis)
         try:
-            _check_size(integrand, reference, 0, 8 * max_basis)
+            _check_size(integrand, reference, runs=0, max_basis=8 * max_basis)
             error = 2 * probes.distance(ladder.gram(basis), ladder.gram(reference))
         except Refused:
             error = math.nan
@@ -114,7 +117,8 @@ class _Ladder:
         """G at the probes. A `form` with all its anchors is kept, and checked for cancellation."""
         probes = self.probes
         if form is not None:
-            self._grams[basis], self._forms = form.gram(probes.x, probes.a), {basis: form}
+            self._grams[basis] = form.gram(probes.x, probes.a)
+            self._forms = {basis: form}  # Forms are large, so only the latest is kept.
             probes.rounding(form, self._grams[basis], self.rtol / 4)
         elif basis not in self._grams:
             self._grams[basis] = self._trials.gram(basis)
@@ -141,24 +145,7 @@ class _Ladder:
 
     def climb(self, max_basis: int) -> tuple[Basis, float]:
         """Step up until the error is within `rtol`, then down in size and rank while it is."""
-        i = j = 0
-        while True:
-            _check_size(self.integrand, self.basis(i, j), len(self.probes.anchors), max_basis)
-            if self.start.by_axis:  # Cancellation would pass for an error of the series.
-                self.form(self.basis(i, j))
-            truncation = self.error(self.basis(i, j), (i + 2, j))
-            aliasing = self.error(self.basis(i, j), (i, j + 2))
-            if truncation + aliasing <= self.rtol:
-                break
-            if i + j >= 16:
-                raise Refused(
-                    f"The sine series does not reach rtol={self.rtol:g}: its error is still "
-                    f"{truncation + aliasing:.0e}. Raise rtol or the noise, or use IMSE."
-                )
-            if aliasing > truncation:
-                j += 1 if aliasing < 30 * self.rtol else 2
-            else:
-                i += 1 if truncation < 4 * self.rtol else 2
+        i, j, truncation, aliasing = self._step_up(max_basis)
         reference = (i + 2, j)
         while truncation < self.rtol / 8 and self.basis(i, j).size > _SMALL:
             coarser = self.error(self.basis(i - 1, j), reference)
@@ -176,6 +163,27 @@ class _Ladder:
                 basis, truncation = trimmed, error
         return basis, truncation + aliasing
 
+    def _step_up(self, max_basis: int) -> tuple[int, int, float, float]:
+        """The first steps i and j that are within `rtol`, and their truncation and aliasing."""
+        i = j = 0
+        while True:
+            _check_size(self.integrand, self.basis(i, j), len(self.probes.anchors), max_basis)
+            if self.start.by_axis:  # Cancellation would pass for an error of the series.
+                self.form(self.basis(i, j))
+            truncation = self.error(self.basis(i, j), (i + 2, j))
+            aliasing = self.error(self.basis(i, j), (i, j + 2))
+            if truncation + aliasing <= self.rtol:
+                return i, j, truncation, aliasing
+            if i + j >= 16:
+                raise Refused(
+                    f"The sine series does not reach rtol={self.rtol:g}: its error is still "
+                    f"{truncation + aliasing:.0e}. Raise rtol or the noise, or use IMSE."
+                )
+            if aliasing > truncation:
+                j += 1 if aliasing < 30 * self.rtol else 2
+            else:
+                i += 1 if truncation < 4 * self.rtol else 2
+
 
 def _check_size(integrand: Integrand, basis: Basis, runs: int, max_basis: int) -> None:
     """Refuse a basis that is too large, before anything is allocated for it."""
@@ -187,7 +195,8 @@ def _check_size(integrand: Integrand, basis: Basis, runs: int, max_basis: int) -
     axes = list(zip(basis.m, basis.padded, integrand.spread.tolist(), strict=True))
     root = max(m * node_count(m, padded, half) for m, padded, half in axes)
     ranks = [min(m + 2, m * half / padded + 12) for m, padded, half in axes if m]
-    if root > _MAX_ROOT or runs * (sum if basis.by_axis else math.prod)(ranks) > _MAX_ROWS:
+    columns = sum(ranks) if basis.by_axis else math.prod(ranks)
+    if root > _MAX_ROOT or runs * columns > _MAX_ROWS:
         raise Refused(
             f"A basis of m = {list(basis.m)} for {runs} runs would take gigabytes. Raise rtol, "
             "or use IMSE."

@@ -88,20 +88,24 @@ class Trials:
         sizes = _sort_roots(spectrum, axes)
         # All axes are cut at one level, and each level drops a further fortieth of the columns.
         levels = sorted(size for axis in sizes for size in axis if size < 1)
-        grams: dict[tuple[int, ...], list[Tensor]] = {
-            tuple(sum(size > level for size in axis) for axis in sizes): []
-            for level in levels[: 2 * len(levels) // 3 : max(1, len(levels) // 40)]
-        }
-        for root in self._roots(basis, spectrum, axes) if grams else ():
+        grams: dict[tuple[int, ...], list[Tensor]] = {}
+        for level in levels[: 2 * len(levels) // 3 : max(1, len(levels) // 40)]:
+            ranks = tuple(sum(size > level for size in axis) for axis in sizes)
+            grams[ranks] = []
+        if not grams:
+            return {}
+        for root in self._roots(basis, spectrum, axes):
             for ranks, found in grams.items():
                 found.append(_gram(_corner(root, ranks)))
         return {replace(basis, ranks=ranks): torch.cat(found) for ranks, found in grams.items()}
 
     def _roots(self, basis: Basis, spectrum: Tensor, axes: list[Axis]) -> Iterator[Tensor]:
         """The `b x q x r₁ x … x r_d` coordinates of the residuals, for blocks of probes."""
-        monomials, q = _monomials(self.integrand, axes), self.probes.x.shape[1]
+        monomials = _monomials(self.integrand, axes)
+        q = self.probes.x.shape[1]
         # With the same padding, a coarser basis is a corner of a finer one.
-        blocks: Iterable[Tensor] = (kept := self._kept.get(basis.padded, []))
+        kept = self._kept.get(basis.padded, [])
+        blocks: Iterable[Tensor] = kept
         if not kept or any(map(gt, spectrum.shape, kept[0].shape[1:])):
             blocks = self._sums(axes)
             if len(self.probes.x) * q * spectrum.numel() <= _KEPT:
@@ -112,12 +116,15 @@ class Trials:
             for a in reversed(range(1, len(axes))):  # From the left, nothing needs transposing.
                 T = axes[a - 1].root.T @ T.flatten(a + 1)
             T = T.flatten(1)
-            T, beta = T.addmm_(beta[: len(T)], monomials, alpha=-1), beta[len(T) :]
+            T.addmm_(beta[: len(T)], monomials, alpha=-1)
+            beta = beta[len(T) :]
             yield T.view(-1, q, *(len(axis.monomials) for axis in axes))
 
     def _sums(self, axes: list[Axis]) -> Iterator[Tensor]:
         """The `bq x m₁ x … x m_d` values of h, for blocks of probes."""
-        probes, split, shape = self.probes, len(axes) // 2, [len(axis.omega) for axis in axes]
+        probes = self.probes
+        shape = [len(axis.omega) for axis in axes]
+        split = len(axes) // 2  # With the axes in two halves, Φᵀα is one matrix product.
         left = _sines(axes[:split], probes.anchors[:, :split]).T.contiguous()
         right = _sines(axes[split:], probes.anchors[:, split:])
         step = max(1, BLOCK // (probes.x.shape[1] * max(math.prod(shape), left.numel())))
@@ -139,8 +146,9 @@ def density(factor: Factor, omega: Tensor) -> Tensor:
 
 def _axes(integrand: Integrand, basis: Basis) -> list[Axis]:
     parts = zip(basis.m, basis.padded, integrand.centre, integrand.spread.tolist(), strict=True)
+    linear = len(integrand.trend) > 1
     return [
-        SineAxis(m, padded, centre, half) if m else FlatAxis(centre, half, len(integrand.trend) > 1)
+        SineAxis(m, padded, centre, half) if m else FlatAxis(centre, half, linear)
         for m, padded, centre, half in parts
     ]
 

@@ -45,7 +45,8 @@ class SineAxis:
             values, vectors = torch.linalg.eigh(columns @ columns.T)
             kept = values > 10 * torch.finfo(values.dtype).eps * values[-1]
             columns = vectors[:, kept].T @ columns
-        self.root, one, z = columns[:, :m].T / math.sqrt(padded), columns[:, m], columns[:, m + 1]
+        self.root = columns[:, :m].T / math.sqrt(padded)
+        one, z = columns[:, m], columns[:, m + 1]
         self.monomials = torch.stack([one, half * z], -1)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -66,7 +67,8 @@ class FlatAxis:
 
     def __init__(self, centre: Tensor, half: float, linear: bool) -> None:
         self.omega = centre.new_zeros(1)
-        self.monomials = centre.new_tensor([[1, 0], [0, half / math.sqrt(3)]])[: 1 + linear]
+        rank = 2 if linear else 1
+        self.monomials = centre.new_tensor([[1, 0], [0, half / math.sqrt(3)]])[:rank]
         self.root = self.monomials[:, :1].T
 
     def __call__(self, x: Tensor) -> Tensor:
