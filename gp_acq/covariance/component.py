@@ -33,13 +33,16 @@ class GivenNoise:
         if self.function is None:
             return self.value.expand(*X.shape[:-1], -1)
         rows = X.flatten(0, -2).to(self.dtype)
-        n, value = len(rows), self._checked(self.function(rows), X)
+        n = len(rows)
+        value = self._checked(self.function(rows), X)
         if value.shape not in ((), (n,), (n, 1), (n, self.m)):
             raise ValueError(
                 f"For {n} points, noise(X) must have shape ({n},) or ({n}, {self.m}), "
                 f"but has shape {tuple(value.shape)}."
             )
-        return (value if value.ndim else value.expand(n)).reshape(*X.shape[:-1], -1)
+        if value.ndim == 0:
+            value = value.expand(n)
+        return value.reshape(*X.shape[:-1], -1)
 
     @staticmethod
     def _checked(value: Any, like: Tensor) -> Tensor:
@@ -132,7 +135,8 @@ class Component:
         """For the same rows, the variance of each given those before it, and its noise."""
         c, floor = self.joint(X, readout)
         noise = read_out(self.noise(X), readout.square()).maximum(floor * 1e-16)
-        earlier = cholesky(c + noise.diag_embed(), floor)[0].tril(-1).square().sum(-1)
+        factor, _ = cholesky(c + noise.diag_embed(), floor)
+        earlier = factor.tril(-1).square().sum(-1)  # What the rows before each one explain.
         return (c.diagonal(dim1=-2, dim2=-1) - earlier).maximum(floor), noise
 
     def given(self, X: Tensor | None) -> "Component":

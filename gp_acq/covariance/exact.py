@@ -135,10 +135,12 @@ class ExactCovariance(Covariance):
 
         The inverse of a block is the covariance of that run's results given all the others.
         """
-        p, found = self.rows(self.design.X), []
-        for start in range(0, self.size, 256 * p):
+        p = self.rows(self.design.X)
+        step = 256 * p
+        found = []
+        for start in range(0, self.size, step):
             corner = self.factor[start:, start:]  # L⁻¹ is lower triangular, so skip its zeros.
-            unit = torch.eye(256 * p, len(corner), dtype=corner.dtype, device=corner.device)
+            unit = torch.eye(step, len(corner), dtype=corner.dtype, device=corner.device)
             columns = whiten(corner, unit[: len(corner)]).unflatten(0, (-1, p))
             found.append(columns @ columns.mT)
         precision = torch.cat(found) if found else self.factor.new_zeros(0, p, p)

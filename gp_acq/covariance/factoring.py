@@ -71,12 +71,13 @@ def factor_model(model: Model, X: Tensor | None, like: Tensor) -> list[Component
         return _components(model, X, like)
     del model.outcome_transform  # Only on the transformed scale is the posterior Gaussian.
     columns = 1 if isinstance(model, MultiTaskGP) else model.num_outputs
-    unwarp = partial(_unwarp, transform, columns)
     limits = _limits(transform, like)
-    return [
-        replace(part, unwarp=partial(unwarp, min(part.outputs.start, columns - 1)), limits=limits)
-        for part in _components(model, X, like)
-    ]
+    components = []
+    for part in _components(model, X, like):
+        column = min(part.outputs.start, columns - 1)
+        unwarp = partial(_unwarp, transform, columns, column)
+        components.append(replace(part, unwarp=unwarp, limits=limits))
+    return components
 
 
 def _limits(transform: OutcomeTransform, like: Tensor) -> tuple[float, float] | None:
@@ -89,7 +90,7 @@ def _limits(transform: OutcomeTransform, like: Tensor) -> tuple[float, float] | 
         return None
     given = clip.limits.to(like)
     finite = given.isfinite()
-    values = given.where(finite, given[finite][0])[:, None]
+    values = given.where(finite, given[finite][0])[:, None]  # A finite one stands in for ±∞.
     for step in steps[steps.index(clip) + 1 :]:
         values = step(values)[0]
     floor, cap = values[:, 0].where(finite, given).tolist()
@@ -103,14 +104,17 @@ def _unwarp(transform: Any, columns: int, column: int, values: Tensor) -> Tensor
 
 
 def _components(model: Model, X: Tensor | None, like: Tensor) -> list[Component]:
-    m, count = model.num_outputs, unpacking.ensemble_size(model)
+    """Factor the model's own prior if that gives its posterior, and otherwise call the model."""
+    m = model.num_outputs
+    count = unpacking.ensemble_size(model)
     scales = unpacking.outcome_variances(model, like[None] if X is None else X).rsqrt()
     if isinstance(model, GradientEnhancedGP) and X is not None:
         joint = read_gradient(model, X)
         return [Component(joint, KrigingMean(model, joint, range(1)), range(1), scales)]
 
     priors = [] if X is None else list(unpacking.priors(model, X))
-    probes, reference = None, None
+    probes = None
+    reference = None  # The model's own posterior covariance at the probes, if it is in doubt.
     if X is not None and len(X):
         probes = _probes(X, unpacking.discrete_columns(model, X))
         if isinstance(model, ExactGP) and not all(_prior_agrees(model, p, probes) for p in priors):
@@ -118,18 +122,22 @@ def _components(model: Model, X: Tensor | None, like: Tensor) -> list[Component]
         if not (priors and _is_textbook(model)):
             with NoDraws():  # A variational GP that was never called draws its starting values.
                 reference = joint_covariance(model, probes)
+
+    # A component has a place: one member of an ensemble, and one group of outputs.
     batched = bool(priors) if reference is None else _independent(reference)
     correlated = m > 1 and (isinstance(model, MultiTaskGP) or not batched)
     groups = [range(m)] if correlated else [range(i, i + 1) for i in range(m)]
     places = [(member, outputs) for member in range(count) for outputs in groups]
-    priors = priors if len(priors) == len(places) else []
+    if len(priors) != len(places):
+        priors = []
 
     tuned = []
     if X is not None and priors:
         tuned = list(map(_factored, priors, unpacking.designs(model, X, priors)))
     if tuned and probes is not None and reference is not None:
         expected = (reference[i, :, outputs[0], :, outputs[0]] for i, outputs in places)
-        tuned = tuned if all(map(partial(_agrees, probes), tuned, expected)) else []
+        if not all(map(partial(_agrees, probes), tuned, expected)):
+            tuned = []
     if tuned and isinstance(model, ExactGP):
         model._clear_cache()  # Frees its n x n matrices now, not at the next garbage collection.
         return [
@@ -157,11 +165,12 @@ def _is_textbook(model: Model) -> bool:
     if not isinstance(model, ExactGP) or not vars(model).keys().isdisjoint(_PREDICTING):
         return False
     strategy = type(unscaled(model.covar_module)[0]).prediction_strategy
-    code = [getattr(strategy, "fget", strategy), *(getattr(type(model), n) for n in _PREDICTING)]
-    code += [
+    methods = [getattr(strategy, "fget", strategy)]  # It may be a property.
+    methods += [getattr(type(model), name) for name in _PREDICTING]
+    classes = [
         type(m) for m in model.modules() if isinstance(m, OutcomeTransform | Likelihood | Noise)
     ]
-    known = all(piece.__module__ in _TEXTBOOK for piece in code)
+    known = all(code.__module__ in _TEXTBOOK for code in [*methods, *classes])
     return known and isinstance(model.likelihood, unpacking.LIKELIHOODS)
 
 
@@ -206,7 +215,8 @@ def _probes(X: Tensor, discrete: set[int], count: int = 6) -> Tensor:
         steps = torch.linspace(0, 0.3, count, dtype=X.dtype, device=X.device)[:, None]
         free = X.new_tensor([i not in discrete for i in range(X.shape[1])])
         return first + steps * free * torch.where(first == 0, 1.0, -first)
-    return torch.where((X.round() == X).all(0), first, first.lerp(second, 0.382))
+    whole = (X.round() == X).all(0)
+    return torch.where(whole, first, first.lerp(second, 0.382))
 
 
 def _independent(covariance: Tensor, tolerance: float = 0.0) -> bool:
@@ -218,7 +228,8 @@ def _independent(covariance: Tensor, tolerance: float = 0.0) -> bool:
 def _prior_agrees(model: ExactGP, prior: Prior, probes: Tensor) -> bool:
     """Near the runs any posterior variance is small, so a wrong kernel shows only in the prior."""
     try:
-        inputs, plain = prior.inputs(probes), Prior(prior.kernel, prior.transform)
+        inputs = prior.inputs(probes)
+        plain = Prior(prior.kernel, prior.transform)
         K = model.forward(prior.transform(probes)).lazy_covariance_matrix
         if isinstance(K, LazyEvaluatedKernelTensor):  # Evaluating it would switch a global setting.
             columns = prior.kernel.active_dims

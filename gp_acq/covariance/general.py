@@ -72,14 +72,17 @@ class PosteriorCovariance(Covariance):
         def block(x: Tensor, z: Tensor) -> Tensor:
             return self.joint(torch.cat([x, z]))[: p * len(x), p * len(x) :]
 
-        rows = [torch.cat([block(x, z) for z in Z.split(_POINTS)], -1) for x in X.split(_POINTS)]
+        rows = []
+        for x in X.split(_POINTS):
+            rows.append(torch.cat([block(x, z) for z in Z.split(_POINTS)], -1))
         return torch.cat(rows).reshape(*a.diagonal.shape, -1)
 
     def base_gram(self, a: Sites) -> Tensor:
         q, r = a.inputs.shape[-2], a.diagonal.shape[-1]
         found = []
         # Batches are flattened, since models differ in how they broadcast them.
-        for part in a.inputs.reshape(-1, *a.inputs.shape[-2:]).split(max(_POINTS // q, 1)):
+        batches = a.inputs.reshape(-1, *a.inputs.shape[-2:])
+        for part in batches.split(max(_POINTS // q, 1)):
             joint = self.joint(part.flatten(0, 1)).reshape(len(part), r, len(part), r)
             found.append(joint.diagonal(dim1=0, dim2=2).movedim(-1, 0))
         return torch.cat(found).reshape(*a.diagonal.shape, r)

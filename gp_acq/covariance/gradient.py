@@ -23,10 +23,8 @@ class GradientPrior(Prior):
 
     def __call__(self, a: Tensor, b: Tensor, gradients: tuple[bool, bool] = (True, True)) -> Tensor:
         """As for any prior. `gradients` says whether each side has its slopes' rows."""
-        left, right = (
-            (self.scale if whole else self.scale[:1]).repeat(x.shape[-2])
-            for x, whole in zip((a, b), gradients, strict=True)
-        )
+        left = (self.scale if gradients[0] else self.scale[:1]).repeat(a.shape[-2])
+        right = (self.scale if gradients[1] else self.scale[:1]).repeat(b.shape[-2])
         return self.kernel.forward(a, b, gradients=gradients) * left.outer(right)
 
     def diagonal(self, a: Tensor) -> Tensor:
@@ -53,8 +51,11 @@ class GradientCovariance(ExactCovariance):
     prior: GradientPrior
 
     def embed_targets(self, Z: Tensor) -> Sites:
-        inputs, p = self.prior.inputs(Z), self.rows(Z)
-        parts = (self.prior(z, self.anchors, (False, True)) for z in blocks(inputs, self.size))
+        inputs = self.prior.inputs(Z)
+        p = self.rows(Z)
+        parts = (
+            self.prior(z, self.anchors, gradients=(False, True)) for z in blocks(inputs, self.size)
+        )
         explained = whiten(self.factor, torch.cat(list(parts)))
         uncertain = None
         if self.trend is not None:
@@ -62,7 +63,8 @@ class GradientCovariance(ExactCovariance):
         return _Values(inputs, self.prior.diagonal(inputs)[::p], explained, uncertain)
 
     def fitted(self, X: Tensor, coefficients: Tensor) -> Tensor:
-        return self.prior(self.prior.inputs(X), self.anchors, (False, True)) @ coefficients
+        inputs = self.prior.inputs(X)
+        return self.prior(inputs, self.anchors, gradients=(False, True)) @ coefficients
 
     def base_cross(self, a: Sites, b: Sites) -> Tensor:
         gradients = not isinstance(a, _Values), not isinstance(b, _Values)
@@ -75,7 +77,8 @@ def read_gradient(model: GradientEnhancedGP, X: Tensor) -> GradientCovariance:
     transform = MemberTransform(getattr(model, "input_transform", None))
     prior = GradientPrior(model.covar_module, transform, scale)
     noise = model.likelihood.variances(len(X)) * scale.square()
-    return GradientCovariance(prior, Design(X, prior.inputs(X), noise.flatten(), noise.mean(0)))
+    design = Design(X, prior.inputs(X), noise=noise.flatten(), levels=noise.mean(0))
+    return GradientCovariance(prior, design)
 
 
 def interpolating(kernel: Kernel, X: Tensor, nugget: float = 0.0) -> ExactCovariance:
@@ -90,5 +93,5 @@ def interpolating(kernel: Kernel, X: Tensor, nugget: float = 0.0) -> ExactCovari
             f"This {type(kernel).__name__} has {rows} rows for each point. For gradients, put "
             "GradientKernel around the whole kernel. For several outputs, pass a model."
         )
-    design = Design(X, X, nugget * prior.diagonal(X), X.new_zeros(rows))
+    design = Design(X, inputs=X, noise=nugget * prior.diagonal(X), levels=X.new_zeros(rows))
     return (ExactCovariance if rows == 1 else GradientCovariance)(prior, design)

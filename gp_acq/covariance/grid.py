@@ -22,7 +22,8 @@ class GridCovariance:
     downdate: Tensor
 
     def __init__(self, prior: Prior, grid: Tensor, nugget: Tensor, trend: str | None) -> None:
-        self.full = ExactCovariance(prior, Design(grid, prior.inputs(grid), nugget, nugget[:0]))
+        design = Design(grid, prior.inputs(grid), noise=nugget, levels=nugget[:0])
+        self.full = ExactCovariance(prior, design)
         self.full.warn_of_jitter()
         if trend is not None:
             try:
@@ -57,13 +58,15 @@ class GridCovariance:
     def in_place_of(self, X: Tensor, index: Tensor | None) -> Tensor:
         """The same at `n x d` points, each of which displaces the grid point at its `index`."""
         sites = self.full.embed(X.unsqueeze(-2))
-        covariance, weights = self.full.gram(sites), self.full.expand(sites)[0]
+        covariance = self.full.gram(sites)
+        weights, _ = self.full.expand(sites)
         if len(self.gone):
             lost = whiten(self.gone_factor, weights[..., self.gone])
             covariance = covariance + lost @ lost.mT
         if index is None:
             return covariance
-        own = weights.gather(-1, self._rows(index).unsqueeze(-2).expand(-1, weights.shape[1], -1))
+        displaced = self._rows(index).unsqueeze(-2).expand(-1, weights.shape[1], -1)
+        own = weights.gather(-1, displaced)
         if len(self.gone):
             own = own - lost @ self.downdate[index].mT
         return covariance + own @ self._inverse(index) @ own.mT

@@ -53,7 +53,8 @@ class SparseKriging:
         self.units = torch.ones_like(self.design.noise)
         H, remainder = covariance.features_at(self.design.X, self.design.inputs)
         s = len(covariance.features.points)
-        self.G, self.std = H[:, :s], covariance.noise_stds(remainder, self.design.noise)
+        self.G = H[:, :s]
+        self.std = covariance.noise_stds(remainder, self.design.noise)
         prior = torch.eye(s, H.shape[1], dtype=H.dtype, device=H.device)
         Q, self.R = ridge_qr(H, self.std, prior)
         self.A = Q[: len(H)]
@@ -72,7 +73,8 @@ class SparseKriging:
         """The `m x n` residuals of `m x n` data, and their `n` variances, given the other runs."""
         white = centred / self.std
         left = (1 - self.A.square().sum(1)).clamp_min(torch.finfo(white.dtype).eps)
-        return (white - white @ self.A @ self.A.T) * self.std / left, self.std.square() / left
+        residuals = (white - white @ self.A @ self.A.T) * self.std / left
+        return residuals, self.std.square() / left
 
 
 def kriging(covariance: Covariance) -> Kriging | SparseKriging:

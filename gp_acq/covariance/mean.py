@@ -37,7 +37,8 @@ class KrigingMean:
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `n` means and variances of a single output, from one evaluation of the kernel."""
         covariance = self.covariance
-        sites = (covariance.embed_targets if self.prior.rows(X) > 1 else covariance.embed)(X)
+        several_rows = self.prior.rows(X) > 1
+        sites = covariance.embed_targets(X) if several_rows else covariance.embed(X)
         variance = covariance.variance(sites).maximum(covariance.floor(sites))
         if isinstance(covariance, SparseCovariance):
             return self(X)[:, 0], variance

@@ -53,26 +53,37 @@ class PoolCovariance:
 
     def add(self, index: int) -> None:
         """Condition on a run at the candidate `index`."""
-        pick, root = self._compute(self.candidates[index, None]), self.pivots[index].sqrt()
-        t = (pick[1][0] - self.U[:, index] @ self._T) / root
-        found = [(self.covariance.cross(sites, pick[0])[:, 0], c @ t) for sites, c in self._each()]
+        root = self.pivots[index].sqrt()
+        pick, with_targets = self._compute(self.candidates[index, None])
+        # The pick takes u(x) u(x′) from c(x, x′), and u(x) t(z) from c(x, z).
+        t = (with_targets[0] - self.U[:, index] @ self._T) / root
+        found = [(self.covariance.cross(sites, pick)[:, 0], c @ t) for sites, c in self._each()]
         column, overlap = map(torch.cat, zip(*found, strict=True))
-        earlier = torch.stack([self.U[:, index], self._T @ t]) @ self.U
-        u = (column - earlier[0]) / root
+        # Those two are of the first c, so take away what the earlier picks explain.
+        earlier_column, earlier_overlap = torch.stack([self.U[:, index], self._T @ t]) @ self.U
+        u = (column - earlier_column) / root
         self.variance = self.variance - u.square()
-        self.squares = self.squares + u * (u * (t @ t) - 2 * (overlap - earlier[1]))
-        self.U, self._T = torch.cat([self.U, u[None]]), torch.cat([self._T, t[None]])
-        if self.targets is None:
-            return
-        # The update expands a square. Where that has cost six digits, square the residual again.
+        self.squares = self.squares + u * (u * (t @ t) - 2 * (overlap - earlier_overlap))
+        self.U = torch.cat([self.U, u[None]])
+        self._T = torch.cat([self._T, t[None]])
+        if self.targets is not None:
+            self._refresh_squares()
+
+    def _refresh_squares(self) -> None:
+        """The update expands a square. Where that has cost six digits, square the residual."""
         stale = (self.squares < 1e-6 * self._exact_squares).nonzero()[:, 0]
-        for rows in blocks(stale, self._T.shape[1]) if len(stale) else ():
+        if len(stale) == 0:
+            return
+        for rows in blocks(stale, self._T.shape[1]):
             residual = self._compute(self.candidates[rows])[1] - self.U[:, rows].T @ self._T
             self.squares[rows] = self._exact_squares[rows] = residual.square().sum(-1)
 
     def _compute(self, X: Tensor) -> tuple[Sites, Tensor]:
+        """The sites of `n x d` points, and their weighted c(x, z) before any pick."""
         sites = self.covariance.embed(X)
-        return sites, X.new_zeros(len(X), 0) if self.targets is None else self.targets(sites)
+        if self.targets is None:
+            return sites, X.new_zeros(len(X), 0)
+        return sites, self.targets(sites)
 
     def _each(self) -> Iterator[tuple[Sites, Tensor]]:
         yield from self._kept

@@ -14,7 +14,8 @@ T = TypeVar("T")
 
 # Central differences of order four are good to about 1e-11 for any smooth kernel. Autograd would
 # need forward mode, which GPyTorch's kernels lack.
-_STEP, _STENCIL = 1e-3, {-2: 1.0, -1: -8.0, 1: 8.0, 2: -1.0}
+_STEP = 1e-3
+_STENCIL = {-2: 1.0, -1: -8.0, 1: 8.0, 2: -1.0}  # The weight at each multiple of the step.
 _KNOWN = ("raw_outputscale", "inducing_points")
 
 
@@ -41,7 +42,8 @@ class Sensitivity(Generic[T]):
         """The result of `compute` and then its p derivatives, stacked along a first dimension."""
         value = compute(self.centre)
         stack = value.new_zeros(1 + len(self.stencils), *value.shape)
-        stack[0], rounding = value, roundoff(value.abs())
+        stack[0] = value
+        rounding = roundoff(value.abs())
         for slope, stencil in zip(stack[1:], self.stencils, strict=True):
             for weight, moved in stencil:
                 change = compute(moved) - value
@@ -51,10 +53,12 @@ class Sensitivity(Generic[T]):
 
 
 def _stencil(prior: Prior, name: str, index: int) -> list[tuple[float, Prior]]:
+    """Priors with one entry of a parameter moved, and the weights that give the slope in θ."""
     raw = prior.kernel.get_parameter(name)
     constraint = prior.kernel.constraint_for_parameter_name(name)
     transformed = constraint is not None and constraint.enforced
-    step = _STEP * (1.0 if transformed else abs(raw.flatten()[index].item()) or 1.0)
+    size = 1.0 if transformed else abs(raw.flatten()[index].item())
+    step = _STEP * (size or 1.0)
     moved, change = [], 0.0
     for offset, weight in _STENCIL.items():
         kernel = deepcopy(prior.kernel)

@@ -49,29 +49,29 @@ class Snapshot:
     @constant()
     def __init__(self, model: Model) -> None:
         if not isinstance(model, Model):
-            hint = " Pass its `.model`." * hasattr(type(model), "model")
+            hint = " Pass its `.model`." if hasattr(type(model), "model") else ""
             raise TypeError(f"model must be a BoTorch Model, not a {type(model).__name__}.{hint}")
-        example, leaves = unpacking.example_tensor(model), list[Any](unpacking.leaves(model))
+        example = unpacking.example_tensor(model)
+        leaves: list[Any] = list(unpacking.leaves(model))
         self.model, self.dtype = model, example.dtype
         self.like = example.new_zeros(0, dtype=working_dtype(example.device))
         if all(isinstance(leaf, MultiTaskGP) for leaf in leaves):
             self.task_column, self.output_tasks = leaves[0]._task_feature, leaves[0]._output_tasks
         self._whole, self._one_hot = unpacking.rounded_columns(leaves[0])
-        runs, designs = map(unpacking.training_inputs, leaves), []
+        runs = map(unpacking.training_inputs, leaves)
         copies = (None if X is None else X.to(self.like, copy=True) for X in runs)
         self._leaves = list(zip(leaves, copies, strict=True))
+
+        designs = []
         for leaf, X in self._leaves:
             columns = unpacking.discrete_columns(leaf, X)
             if X is not None and isinstance(leaf, MultiTaskGP) and self.task_column is None:
                 X = _without_tasks(X, leaf._task_feature, leaf._output_tasks)
                 columns = _renumbered(columns, leaf._task_feature)
-            designs += [] if X is None else [X]
+            if X is not None:
+                designs.append(X)
             self.discrete |= columns
-        if len({X.shape[1] for X in designs}) > 1:
-            raise UnsupportedError("The models of a list must all take the same inputs.")
-        self.X = designs[0] if designs else None
-        if not all(torch.equal(designs[0], other) for other in designs[1:]):
-            self.X = distinct(torch.cat(designs))
+        self.X = _all_runs(designs)
 
     @staticmethod
     def of(model: "Model | Snapshot") -> "Snapshot":
@@ -124,8 +124,9 @@ class Snapshot:
             part.covariance.warn_of_jitter()
             if weights is not None or m == 1:
                 part = replace(part, scale=torch.ones_like(part.scale))
-            if mix is not None and len(mix) == 1:
-                part, mix = replace(part, weight=part.weight * mix.item() ** 2), None
+            if mix is not None and len(mix) == 1:  # A lone output's weight only scales it.
+                part = replace(part, weight=part.weight * mix.item() ** 2)
+                mix = None
             covariance = part.covariance if trend is None else part.covariance.with_trend(trend)
             components.append(replace(part, covariance=covariance, mix=mix, user_noise=user_noise))
         return components
@@ -213,7 +214,7 @@ class KernelSnapshot(Snapshot):
         X = design.to(working_dtype(design.device), copy=True)
         self.dtype, self.X, self.like = design.dtype, X, X.new_zeros(0)
         self.covariance = interpolating(frozen_kernel(kernel, X), X)
-        self.factored = [Component(self.covariance, _zeros, range(1), X.new_ones(1))]
+        self.factored = [Component(self.covariance, _zeros, outputs=range(1), scale=X.new_ones(1))]
 
 
 def snapshot_for(model: Model | Kernel, design: Any) -> Snapshot:
@@ -229,13 +230,25 @@ def _zeros(X: Tensor) -> Tensor:
     return torch.zeros_like(X[:, :1])
 
 
+def _all_runs(designs: list[Tensor]) -> Tensor | None:
+    """The runs that the models of a list share, or if those differ the distinct ones of all."""
+    if not designs:
+        return None
+    if len({X.shape[1] for X in designs}) > 1:
+        raise UnsupportedError("The models of a list must all take the same inputs.")
+    if all(torch.equal(designs[0], other) for other in designs[1:]):
+        return designs[0]
+    return distinct(torch.cat(designs))
+
+
 def _without_tasks(X: Tensor, column: int, tasks: Sequence[int]) -> Tensor:
     """The runs of these `tasks`, without the `column` that names them."""
     return without_column(X[torch.isin(X[:, column], X.new_tensor(tasks))], column)
 
 
 def _renumbered(columns: set[int], dropped: int) -> set[int]:
-    return {i - (i > dropped) for i in columns - {dropped}}
+    """The indices that these columns have once one is `dropped`."""
+    return {i - 1 if i > dropped else i for i in columns - {dropped}}
 
 
 def _weights(transform: PosteriorTransform | None, m: int, like: Tensor) -> Tensor | None:

@@ -54,7 +54,9 @@ class SparseCovariance(Covariance):
         self.features, self.origin = Features(prior), design.X.mean(0)
         s = len(self.features.points)
         k = self.features_at(design.X[:0], design.inputs[:0])[0].shape[-1]
-        self.size, self.factor = k, torch.eye(k, s, dtype=design.X.dtype, device=design.X.device)
+        self.size = k
+        # Before any run M is diag(I, 0), since nothing is known of the trend's coefficients.
+        self.factor = torch.eye(k, s, dtype=design.X.dtype, device=design.X.device)
         for part in self._runs_in_blocks():
             self.factor = self._updated(*part)
         if trend is not None:  # Refuses a trend that the runs cannot determine.
@@ -72,7 +74,8 @@ class SparseCovariance(Covariance):
     def embed(self, X: Tensor) -> Sites:
         inputs = self.prior.inputs(X)
         h, remainder = self.features_at(X, inputs)
-        return Sites(inputs, remainder, h.new_zeros(*remainder.shape, 0), whiten(self.factor, h))
+        explained = h.new_zeros(*remainder.shape, 0)
+        return Sites(inputs, remainder, explained, uncertain=whiten(self.factor, h))
 
     def noise(self, X: Tensor) -> Tensor:
         return self.design.new_noise(self.prior, X)

@@ -14,7 +14,8 @@ class Targets:
     def __init__(self, component: Component, points: Tensor, weights: Tensor) -> None:
         self.covariance = component.covariance
         self.sites = self.covariance.embed_targets(points)
-        self.readout = component.targets(points)[:, : len(self.sites.diagonal) // len(points)]
+        rows = len(self.sites.diagonal) // len(points)  # For each point. Slopes may be left out.
+        self.readout = component.targets(points)[:, :rows]
         self.roots = weights.sqrt().repeat_interleave(len(self.readout))
         self.size, self.mass = len(self.roots), weights.sum()
         if self.readout.shape[1] == 1:  # Saves a pass over each block of covariances.

@@ -67,7 +67,8 @@ def training_inputs(model: Model) -> Tensor | None:
             X = _untransformed(X, transform, model._original_train_inputs)
         if X is None:
             return None
-    return X.detach()[(0,) * (X.ndim - 2)]
+    first_of_batch = (0,) * (X.ndim - 2)
+    return X.detach()[first_of_batch]
 
 
 def _untransformed(X: Tensor, transform: InputTransform, original: Tensor | None) -> Tensor | None:
@@ -89,16 +90,19 @@ def discrete_columns(model: Model, X: Tensor | None) -> set[int]:
     encodings = [t for t in model.modules() if isinstance(t, NumericToCategoricalEncoding)]
     if encodings:
         return {column for encoding in encodings for column in encoding.categorical_features}
-    kernels = (k for k in model.modules() if isinstance(k, CategoricalKernel | IndexKernel))
+    columns: set[int] = set()
     everything = [] if X is None else range(X.shape[-1])
-    return {
-        int(i) for k in kernels for i in (everything if k.active_dims is None else k.active_dims)
-    }
+    for kernel in model.modules():
+        if isinstance(kernel, CategoricalKernel | IndexKernel):
+            read = everything if kernel.active_dims is None else kernel.active_dims
+            columns.update(map(int, read))
+    return columns
 
 
 def rounded_columns(model: Model) -> tuple[list[int], list[range]]:
     """The inputs that the model rounds to whole numbers, and its groups of one-hot inputs."""
-    whole, groups = list[int](), list[range]()
+    whole: list[int] = []
+    groups: list[range] = []
     first = getattr(model, "input_transform", None)
     parts = list(first.values()) if isinstance(first, ChainedInputTransform) else [first]
     for part in parts:
@@ -158,11 +162,13 @@ def designs(model: Model, X: Tensor, members: list[Prior]) -> Iterator[Design]:
     """What each of the `members` has seen, if the model is an exact GP with a known likelihood."""
     if not isinstance(model, ExactGP) or not isinstance(model.likelihood, LIKELIHOODS):
         return
-    batch, stored, noises = _batch_shape(model), model.train_inputs[0], model.likelihood.noise
+    batch = _batch_shape(model)
+    stored, noises = model.train_inputs[0], model.likelihood.noise
     for index, prior in zip(product(*map(range, batch)), members, strict=False):
         inputs = stored.expand(*batch, *stored.shape[-2:])[index]
         noise = noises.expand(*batch, -1)[index] if batch else noises.flatten()
-        groups, variances = prior.groups(X), X.new_tensor([prior.variance])
+        groups = prior.groups(X)
+        variances = X.new_tensor([prior.variance])  # Each group's factor to the outcome's units.
         if isinstance(prior, TaskPrior):
             inputs, variances = prior.number_tasks(inputs), prior.stds.square()
         shape = None
@@ -190,7 +196,7 @@ def _task_noises(learned: Tensor, tasks: Tensor) -> Tensor:
             RuntimeWarning,
             stacklevel=2,
         )
-    return learned[tasks * known] * known
+    return learned[tasks.where(known, 0)] * known
 
 
 def _batch_shape(model: Model) -> tuple[int, ...]:
