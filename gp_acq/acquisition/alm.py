@@ -56,12 +56,14 @@ class ALM(Criterion):
         pool = PoolCovariance(component, candidates)
         scale = component.observed(candidates)[0].square()
         while True:
-            pool.add((yield (scale * pool.variance.maximum(pool.floor)).log()))
+            pick = yield (scale * pool.variance.maximum(pool.floor)).log()
+            pool.add(pick)
 
 
 def _log_excess(component: Component, X: Tensor) -> Tensor:
+    """log(det(c + N) − det N) for `b x q x d` batches."""
     readout = component.observed(X)
-    if X.shape[1] == 1 == len(readout):
+    if X.shape[1] == 1 and len(readout) == 1:
         c, floor = component.joint(X, readout)
         # With no runs, a stationary variance does not depend on X, but optimizers need a graph.
         return c[..., 0].maximum(floor)[..., 0].log() + 0 * X[:, 0, 0]
@@ -69,4 +71,5 @@ def _log_excess(component: Component, X: Tensor) -> Tensor:
     # v keeps the difference of the determinants accurate when c is far smaller than N.
     v, noise = component.in_turn(X, readout)
     log_ratio = (v / noise).log1p().sum(-1)
-    return (v + noise).log().sum(-1) + log_ratio.neg().expm1().neg().log()
+    log_det = (v + noise).log().sum(-1)
+    return log_det + log_ratio.neg().expm1().neg().log()  # That adds log(1 − det N / det(c + N)).

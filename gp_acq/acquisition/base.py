@@ -89,8 +89,8 @@ class Criterion(AcquisitionFunction):
         given = [component.given(pending) for component in self._components]
         scores = [self._score(i, component, pending) for i, component in enumerate(given)]
         self._pending, self._given, self._scores = pending, given, scores
-        if pending is not None:  # BoTorch joins these with its own points, so keep their dtype.
-            pending = pending.to(X_pending) if isinstance(X_pending, Tensor) else pending
+        if pending is not None and isinstance(X_pending, Tensor):
+            pending = pending.to(X_pending)  # BoTorch joins these with its own, so keep the dtype.
         self._X_pending = pending
 
     def forward(self, X: Tensor) -> Tensor:
@@ -107,22 +107,23 @@ class Criterion(AcquisitionFunction):
 
     def objective(self, X: Tensor) -> Tensor:
         """What a search maximizes at `b x q x d` points: the logarithm, in the working dtype."""
-        if type(self).forward is not Criterion.forward:
+        if _overrides_forward(self):
             return torch.cat([self(block) for block in X.split(512)])
         return self._log_value(X.to(self.snapshot.like))
 
     def greedy(self, candidates: Tensor) -> Greedy | None:
         """The objective at `N x d` candidates, by rank-one updates after each pick, if it can."""
         candidates = self.snapshot.points(candidates, "candidates")
-        if type(self).forward is not Criterion.forward or any(
-            component.covariance.rows(candidates) > 1 for component in self._given
-        ):
+        if _overrides_forward(self):
+            return None
+        if any(component.covariance.rows(candidates) > 1 for component in self._given):
             return None
         found = (self._greedy(i, component, candidates) for i, component in enumerate(self._given))
         updates = [update for update in found if update is not None]
         return self._in_step(updates) if updates else None
 
     def _in_step(self, updates: list[Greedy]) -> Greedy:
+        """Yield the total of the components' values, and send each pick on to them all."""
         logs = [next(update) for update in updates]
         while True:
             pick = yield self._total(logs)
@@ -159,3 +160,8 @@ class Criterion(AcquisitionFunction):
                 "A criterion cannot change device. Move the model, and build it again."
             )
         return super()._apply(fn, *args, **kwargs)
+
+
+def _overrides_forward(criterion: Criterion) -> bool:
+    """If a subclass does, only its `forward` knows the value, so no shortcut may be taken."""
+    return type(criterion).forward is not Criterion.forward

@@ -44,7 +44,9 @@ class _GlobalFit(Criterion):
     @constant()
     def _score(self, index: int, component: Component, pending: Tensor | None) -> Score:
         assert self.snapshot.X is not None
-        width = self.snapshot.X.shape[1] - (self.snapshot.task_column is not None)
+        width = self.snapshot.X.shape[1]
+        if self.snapshot.task_column is not None:
+            width -= 1
         runs = self.snapshot.taken(width, pending)
         return partial(self._log_sum, component, _seen(component, runs), _means(component, runs))
 
@@ -54,6 +56,7 @@ class _GlobalFit(Criterion):
         variance = part.in_turn(X, part.targets(X))[0].view(b, q, -1)
         means = _means(part, X.flatten(0, 1)).view(b, q, -1)
         U = _seen(part, X.detach().flatten(0, 1)).view(b, q, -1)
+        # y* is from the nearest run, or from an earlier point of the batch if that is nearer.
         to_run, run = nearest(U, runs)
         later = torch.ones(q, q, dtype=torch.bool, device=X.device).triu()
         apart = (U[:, :, None] - U[:, None]).norm(dim=-1).masked_fill(later, torch.inf)

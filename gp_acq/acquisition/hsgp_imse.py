@@ -72,7 +72,7 @@ class HSGPIMSE(IMSE):
         posterior_transform: PosteriorTransform | None = None,
         log: bool = True,
     ) -> None:
-        series = HSGP(rtol, warn, m, L, schedule, max_basis)
+        series = HSGP(rtol=rtol, warn=warn, m=m, L=L, schedule=schedule, max_basis=max_basis)
         super().__init__(
             model,
             domain=domain,
@@ -91,13 +91,14 @@ class HSGPIMSE(IMSE):
     @property
     def m(self) -> tuple[int, ...]:
         """The sines on each axis, or 0 if the kernel ignores it. The most of several outputs."""
-        return tuple(map(max, zip(*(basis.m for basis, _ in self._bases()), strict=True)))
+        sizes = [basis.m for basis, _ in self._bases()]
+        return tuple(max(of_axis) for of_axis in zip(*sizes, strict=True))
 
     @property
     def L(self) -> tuple[float, ...]:
         """Each axis's padded half-width, in half-widths of the box. The most of several outputs."""
-        ratios = ((half.new_tensor(basis.padded) / half).tolist() for basis, half in self._bases())
-        return tuple(map(max, zip(*ratios, strict=True)))
+        ratios = [(half.new_tensor(basis.padded) / half).tolist() for basis, half in self._bases()]
+        return tuple(max(of_axis) for of_axis in zip(*ratios, strict=True))
 
     def _bases(self) -> list[tuple[Basis, Tensor]]:
         """Each component's basis, and the half-widths of the box as its kernel sees them."""

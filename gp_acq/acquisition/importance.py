@@ -29,7 +29,7 @@ def as_importance(importance: Any, snapshot: Snapshot, standardized: bool) -> Im
     warped = any(component.unwarp for component in snapshot.factored)
     if importance is None or (importance == "slope" and not warped):
         return None
-    return _InUsersUnits(standardized, importance == "error")
+    return _InUsersUnits(standardized, local=importance == "error")
 
 
 @dataclass
@@ -39,7 +39,8 @@ class _Given:
 
     def __call__(self, component: Component, Z: Tensor) -> Tensor:
         values = as_tensor(self.function(Z.to(self.snapshot.dtype)), "importance", like=Z).detach()
-        m, shapes = self.snapshot.num_outputs, [(len(Z),), (len(Z), 1)]
+        m = self.snapshot.num_outputs
+        shapes = [(len(Z),), (len(Z), 1)]
         if len(component.outputs) == 1:  # Correlated outputs share one.
             shapes.append((len(Z), m))
         if values.shape not in shapes or (values < 0).any():
@@ -90,7 +91,8 @@ def _squared_slopes(
     Where a warp is nearly flat, few runs would go and none would put it to the test. So if `wary`,
     a share of the median at the runs is added.
     """
-    parts, (least, most) = blocks(Z, mean.covariance.size), mean.values.aminmax()
+    parts = blocks(Z, mean.covariance.size)
+    least, most = mean.values.aminmax()
     if limits is None:
         values = torch.cat([mean(z)[:, 0] for z in parts])
         chance = torch.ones_like(values)
@@ -98,20 +100,24 @@ def _squared_slopes(
         values, variances = map(torch.cat, zip(*map(mean.moments, parts), strict=True))
         chance = off_plateau(values, variances, limits)
         least, most = least.clamp_min(limits[0]), most.clamp_max(limits[1])
-        least, most = least.lerp(most, 1e-4), most.lerp(least, 1e-4)
+        least, most = least.lerp(most, 1e-4), most.lerp(least, 1e-4)  # Just off the plateaus.
     # Beyond the results the inverse can explode, on no evidence but the mean's.
     values = torch.cat([values, mean.values]).clamp(least, most).requires_grad_()
     with torch.enable_grad():
         squares = torch.autograd.grad(unwarp(values).sum(), values)[0].square()
     at_points, at_runs = squares[: len(Z)], squares[len(Z) :]
-    return (at_points + wary * _LEAST * at_runs.median()) * chance
+    share = _LEAST if wary else 0.0
+    return (at_points + share * at_runs.median()) * chance
 
 
 def near_runs(mean: KrigingMean, values: Tensor, Z: Tensor, count: int = _NEIGHBOURS) -> Tensor:
     """At `M x d` points, the mean of the runs' `n` values over the `count` or so nearest."""
-    prior, runs, p = mean.prior, mean.covariance.design.inputs, mean.prior.rows(Z)
-    found, own = [], prior.diagonal(runs)[::p]
+    prior, runs = mean.prior, mean.covariance.design.inputs
+    p = prior.rows(Z)  # Of each point's p rows, the first is its value.
+    own = prior.diagonal(runs)[::p]
+    found = []
     for z in blocks(prior.inputs(Z), len(runs) * p * p):
+        # Distance is as the kernel sees it: the prior variance of f(z) − f(run).
         distances = prior.diagonal(z)[::p, None] + own - 2 * prior(z, runs)[::p, ::p]
         reach = distances.topk(min(count, len(runs)), largest=False).values[:, -1:]
         found.append((-distances / reach.clamp_min(1e-30)).softmax(-1) @ values)

@@ -107,7 +107,8 @@ class IMSE(Criterion):
                 f"{type(self).__name__} needs integration points: give either "
                 f"{self._points_name} or a domain."
             )
-        if (weights if mc_points is None else num_points) is not None:
+        misplaced = weights if mc_points is None else num_points
+        if misplaced is not None:
             raise ValueError("weights go with mc_points, and num_points with a domain.")
         if not isinstance(integrator, Integrator | None):
             raise TypeError("For an integrator by name, call make_criterion(..., integrator=name).")
@@ -121,21 +122,19 @@ class IMSE(Criterion):
             num_points = len(domain.points)
             self._warn_of_bounds(domain.points)
         self.domain = domain = snapshot.domain(domain)
-        if (cost := stated_cost(domain) if cost is None else cost) is not None:
+        if cost is None:
+            cost = stated_cost(domain)
+        if cost is not None:
             self._cost = Cost(cost, snapshot.dtype)
-        boxes = domain, domain if bounds is None else as_domain(bounds)
-        snapshot.check_width(boxes[1].dim, "bounds")
-        boxes = boxes if boxes[1].dim == domain.dim else (domain, domain)  # One names its task.
-        hull = torch.stack(
-            torch.cat([box.bounds.to(snapshot.like) for box in boxes]).aminmax(dim=0)
-        )
+        hull = _hull(snapshot, domain, bounds)
         pending = snapshot.taken(domain.dim, snapshot.pending(X_pending), made=False)
         several = snapshot.num_outputs > 1 and posterior_transform is None
         weighting = as_importance(importance, snapshot, standardized=several)
-        self._measure = measure = Measure(
-            snapshot, domain, weighting, hull, pending, as_count(q, "q")
+        self._measure = Measure(
+            snapshot, domain, importance=weighting, bounds=hull, pending=pending, q=as_count(q, "q")
         )
-        self._integrals = (integrator or Sample(num_points, seed))(self._components, measure)
+        integrator = integrator or Sample(num_points, seed)
+        self._integrals = integrator(self._components, self._measure)
         self.mc_points, self.weights = self._integrals[0].rule
         self.set_X_pending(X_pending)
 
@@ -151,9 +150,8 @@ class IMSE(Criterion):
     @constant()
     def uncertain_points(self, n: int, among: int, seed: int) -> Tensor:
         """Up to `n` of so many points of the measure, mostly where the variance is high."""
-        points, weights = (
-            part.to(self.snapshot.like) for part in self.domain.quadrature(among, seed)
-        )
+        points, weights = self.domain.quadrature(among, seed)
+        points, weights = points.to(self.snapshot.like), weights.to(self.snapshot.like)
         counted = torch.zeros_like(weights)
         for component in self._given:
             parts = blocks(points, component.covariance.size)
@@ -172,7 +170,9 @@ class IMSE(Criterion):
 
     def _log_value(self, X: Tensor) -> Tensor:
         gains = super()._log_value(X)
-        return gains if self._cost is None or len(X) == 0 else gains - self._cost(X).sum(-1).log()
+        if self._cost is None or len(X) == 0:
+            return gains
+        return gains - self._cost(X).sum(-1).log()
 
     @property
     def _width(self) -> int:  # type: ignore[override]
@@ -191,3 +191,13 @@ class IMSE(Criterion):
         if ((Z[0] <= X) & (X <= Z[1])).all():
             message = f"{self._points_name} look like bounds. For a box, use IMSE(domain=...)."
             warnings.warn(message, UserWarning, stacklevel=4)
+
+
+def _hull(snapshot: Snapshot, domain: Domain, bounds: Any) -> Tensor:
+    """The `2 x d` box around the domain and any `bounds` of the candidates."""
+    candidates = domain if bounds is None else as_domain(bounds)
+    snapshot.check_width(candidates.dim, "bounds")
+    if candidates.dim != domain.dim:  # Only one of them names its task.
+        candidates = domain
+    corners = torch.cat([domain.bounds.to(snapshot.like), candidates.bounds.to(snapshot.like)])
+    return torch.stack(corners.aminmax(dim=0))

@@ -76,7 +76,8 @@ class MICE(Criterion):
 
     def _check_size(self, grid: Tensor) -> None:
         rows = sum(component.covariance.rows(grid) ** 2 for component in self._components)
-        if len(grid) > (limit := int(MAX_GRID / rows**0.5)):
+        limit = int(MAX_GRID / rows**0.5)
+        if len(grid) > limit:
             raise ValueError(
                 f"The grid has {len(grid):,} points, and the limit for this model is {limit:,}, "
                 "since its covariance is held in memory. Use fewer, or `suggest`, which draws a "
@@ -183,9 +184,12 @@ class _Rest:
         distance, closest = nearest(self.box.to_unit(X.detach()), self.points)
         index = self.index[closest]
         result = self.covariance.at_grid(index)
-        # The short formula has no gradient.
-        slow = ((distance > 0) | (X.requires_grad and torch.is_grad_enabled())).nonzero()[:, 0]
-        for rows in blocks(slow, self.covariance.full.size) if len(slow) else ():
+        # The short formula holds only on the grid, and has no gradient.
+        needs_gradient = X.requires_grad and torch.is_grad_enabled()
+        slow = ((distance > 0) | needs_gradient).nonzero()[:, 0]
+        if len(slow) == 0:
+            return result
+        for rows in blocks(slow, self.covariance.full.size):
             result[rows] = self.covariance.in_place_of(X[rows], index[rows])
         return result
 
