@@ -94,7 +94,8 @@ def evaluate(kernel: Kernel, x1: Tensor, x2: Tensor, *, diag: bool = False) -> T
         x1, x2 = (x.index_select(-1, kernel.active_dims) for x in (x1, x2))
     kernel, scale = unscaled(kernel)
     _check_ard(kernel, x1.shape[-1])
-    if (added := has_formula_of(kernel, AdditiveKernel)) or has_formula_of(kernel, ProductKernel):
+    added = has_formula_of(kernel, AdditiveKernel)
+    if added or has_formula_of(kernel, ProductKernel):
         first, *rest = (evaluate(part, x1, x2, diag=diag) for part in kernel.kernels)
         K = sum(rest, first) if added else math.prod(rest, start=first)
     else:

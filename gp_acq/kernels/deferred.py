@@ -70,10 +70,12 @@ class DeferredMatrix(Tensor):
     def __torch_function__(
         cls, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
-        if name == "__get__":
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
+        if name == "__get__":  # A property, such as `shape`.
             name = getattr(func.__self__, "__name__", "")  # type: ignore[attr-defined]
-        if args and isinstance(args[0], cls) and "dense" not in vars(args[0].entries):
+        still_deferred = args and isinstance(args[0], cls) and "dense" not in vars(args[0].entries)
+        if still_deferred:
             if name in _METADATA:
                 return super().__torch_function__(func, types, args, kwargs)
             if (result := args[0]._shortcut(name, args[1:], kwargs)) is not None:
@@ -137,11 +139,13 @@ class _DeferredCholesky(DeferredMatrix):
 
     def _split(self, rows: Tensor) -> Iterator[Tensor]:
         """D^(−1/2) times `... x n x c` rows, in cache-sized `batch x blocks x s x c` groups."""
-        (n, c), s = rows.shape[-2:], self.G.shape[-1]
+        n, c = rows.shape[-2:]
+        s = self.G.shape[-1]
         size = s * max(BLOCK // (4 * s * s), 1)
         scales = self.D.to(working_dtype(self.device)).rsqrt().reshape(-1, n, 1).split(size, 1)
         for part, scale in zip(rows.reshape(-1, n, c).split(size, 1), scales, strict=True):
-            yield pad(part * scale, (0, 0, 0, -part.shape[1] % s)).unflatten(1, (-1, s))
+            missing = -part.shape[1] % s  # Rows of zeros fill up the last block.
+            yield pad(part * scale, (0, 0, 0, missing)).unflatten(1, (-1, s))
 
 
 class _Placeholder(torch.autograd.Function):
@@ -154,7 +158,8 @@ class _Placeholder(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        ends, twice = (ctx.entries.G, ctx.entries.D), torch.is_grad_enabled()
+        ends = ctx.entries.G, ctx.entries.D
+        twice = torch.is_grad_enabled()  # Within `backward`, that asks for a second derivative.
         wanted = [end for end in ends if end.requires_grad]
         dense = ctx.entries.dense
         found = iter(

@@ -33,7 +33,10 @@ class DenseKernel:
     def __init__(self, kernel: Kernel, scale: float = 1.0) -> None:
         self.columns = kernel.active_dims
         kernel, outputscale = unscaled(kernel)
-        self.kernel, self.profile = kernel, matern_profile(kernel)
+        self.kernel = kernel
+        # Each kind of kernel with a fast path sets one of `profile`, `combine`, `inner`,
+        # `interacts`, `centring` and `by_level`.
+        self.profile = matern_profile(kernel)
         self.scale = scale * (outputscale.item() if isinstance(outputscale, Tensor) else 1.0)
         if self.profile:
             self.rate = self.profile.rate / kernel.lengthscale.detach().flatten()
@@ -143,7 +146,8 @@ class DenseKernel:
 
     def _centred(self, x: Tensor) -> Tensor:
         assert self.centring is not None
-        return (x - self.centring[0]) * self.centring[1]
+        centre, scale = self.centring
+        return (x - centre) * scale
 
     def _combined(self, parts: list[Callable[[Tensor], Tensor]], x1: Tensor) -> Tensor:
         assert self.combine is not None
@@ -215,6 +219,9 @@ def _lifted(b: Tensor) -> Tensor | None:
 
     One matrix product is fastest, but errs by eps ‖b‖², which short lengthscales make large.
     """
-    if b.ndim > 2 or (b2 := b.square().sum(-1, keepdim=True)).max() > 256:
+    if b.ndim > 2:
+        return None
+    b2 = b.square().sum(-1, keepdim=True)
+    if b2.max() > 256:
         return None
     return torch.cat([-2 * b, torch.ones_like(b2), b2], -1).T.contiguous()

@@ -67,12 +67,15 @@ class GradientKernel(Kernel):
             raise ValueError("GradientKernel does not support last_dim_is_batch.")
         delta = x1.unsqueeze(-2) - x2.unsqueeze(-2 if diag else -3)
         dims = torch.arange(delta.shape[-1], device=delta.device)
-        k, g, H = _jet(self.base_kernel, delta, _active(self.base_kernel, dims), all(gradients))
+        dims = _active(self.base_kernel, dims)
+        k, g, H = _jet(self.base_kernel, delta, dims, second=all(gradients))
         if diag:
             return torch.cat([k, H.diagonal(dim1=-2, dim2=-1)], -1).flatten(-3)
-        rows = (torch.cat([k, -g], -1) if gradients[1] else k).unsqueeze(-3)  # n x 1 x m x columns
-        if gradients[0]:
-            lower = torch.cat([g.unsqueeze(-1), H], -1) if gradients[1] else g.unsqueeze(-1)
+        slopes_of_x1, slopes_of_x2 = gradients
+        rows = torch.cat([k, -g], -1) if slopes_of_x2 else k
+        rows = rows.unsqueeze(-3)  # n x 1 x m x columns
+        if slopes_of_x1:
+            lower = torch.cat([g.unsqueeze(-1), H], -1) if slopes_of_x2 else g.unsqueeze(-1)
             rows = torch.cat([rows, lower.transpose(-3, -2)], -3)
         return rows.flatten(-2).flatten(-3, -2)
 
@@ -86,8 +89,11 @@ class _Jet(NamedTuple):
 
 
 def _jet(kernel: Kernel, delta: Tensor, dims: Tensor, second: bool) -> _Jet:
-    """The jet at the differences `delta` = x − z of a kernel that sees the inputs `dims`."""
-    wanted = slice(None if second else 0)
+    """The jet at the differences `delta` = x − z of a kernel that sees the inputs `dims`.
+
+    H is computed only if the `second` derivatives are asked for.
+    """
+    wanted = slice(None) if second else slice(0)  # The rows and columns of H.
     kernel, scale = unscaled(kernel)
     if isinstance(scale, Tensor):
         k, g, H = _jet(kernel, delta, dims, second)
@@ -108,7 +114,8 @@ def _jet(kernel: Kernel, delta: Tensor, dims: Tensor, second: bool) -> _Jet:
     precision = precision.expand(*precision.shape[:-1], len(dims))
     if not isinstance(kernel, InteractionKernel):
         return _radial_jet(partial(_derivatives, kernel, len(dims)), delta, dims, precision, wanted)
-    jets, shares = [], kernel.share.to(delta).unsqueeze(-2).expand_as(precision)
+    shares = kernel.share.to(delta).unsqueeze(-2).expand_as(precision)
+    jets = []
     by_axis = dims.split(1), precision.split(1, -1), shares.split(1, -1)
     for dim, own, share in zip(*by_axis, strict=True):
         k, g, H = _radial_jet(MaternProfile(kernel.nu).derivatives, delta, dim, own, wanted)
@@ -123,6 +130,7 @@ def _radial_jet(
     precision: Tensor,
     wanted: slice,
 ) -> _Jet:
+    """The jet of φ(r), where r² = Σ w δ² and w is the `precision` on the inputs `dims`."""
     w = delta.new_zeros(*precision.shape[:-1], delta.shape[-1]).index_add(-1, dims, precision)
     v = w * delta
     k, a, b = derivatives((v * delta).sum(-1, keepdim=True))
@@ -132,6 +140,7 @@ def _radial_jet(
 
 
 def _times(wanted: slice, first: _Jet, second: _Jet) -> _Jet:
+    """The jet of a product, by Leibniz's rule."""
     (k, g, H), (k2, g2, H2) = first, second
     outer = g[..., wanted, None] * g2[..., None, wanted]
     H = k.unsqueeze(-1) * H2 + k2.unsqueeze(-1) * H - outer - outer.mT

@@ -37,20 +37,23 @@ def select_inducing_points(
     """
     X, s = as_points(X, "X"), as_count(s, "s")
     X = distinct(X)
-    if len(X) > (most := max(1024, 4 * s)):
-        X = X[torch.randperm(len(X), generator=generator(seed), device="cpu")[:most].to(X.device)]
+    most = max(1024, 4 * s)
+    if len(X) > most:
+        order = torch.randperm(len(X), generator=generator(seed), device="cpu")
+        X = X[order[:most].to(X.device)]
     points = X.to(working_dtype(X.device))
     unit = (points - points.mean(0)) / points.std(0, correction=0).clamp_min(1e-30)
     distance = torch.cdist(unit, unit) / X.shape[1] ** 0.5
     rough = (1 + distance) * (-distance).exp()
     if kernel is None:
-        return X[_greedy(rough, s, [])]
+        return X[_greedy(rough, s, picks=[])]
     if kernel.batch_shape:
         raise ValueError("kernel must have no batch shape. Pass one member, such as kernel[0].")
     K = evaluate(deepcopy(kernel).to(points), points, points).clone()
-    picks = _greedy(K, s, [], floor=1e-9)
-    # A smooth kernel can run out of rank, and fitting may yet shorten its lengthscale.
-    return X[_greedy(rough, s, picks) if len(picks) < s else picks]
+    picks = _greedy(K, s, picks=[], floor=1e-9)
+    if len(picks) < s:  # A smooth kernel can run out of rank, and a fit may yet make it rougher.
+        picks = _greedy(rough, s, picks)
+    return X[picks]
 
 
 def _greedy(K: Tensor, s: int, picks: list[int], floor: float | None = None) -> list[int]:
@@ -63,7 +66,8 @@ def _greedy(K: Tensor, s: int, picks: list[int], floor: float | None = None) -> 
             usable = free if floor is None else free & (variance > least)
             fall = torch.linalg.vector_norm(K, dim=1).square() / variance.clamp_min(least)
             top = fall.masked_fill(~usable, -1).max(0)
-            if (best := int(top.indices.masked_fill(top.values < 0, -1))) < 0:
+            best = int(top.indices.masked_fill(top.values < 0, -1))  # -1 if none is usable.
+            if best < 0:
                 break
             picks = [*picks, best]
         free[picks[step]] = False

@@ -80,8 +80,10 @@ def interactions(z1: Tensor, z2: Tensor, logits: Tensor, profile: MaternProfile)
         return torch.addcmul(logits.neg().sigmoid(), logits.sigmoid(), k).prod(-1)
     # Each factor is (1 − a) (1 + odds · k), so one multiply-add takes it in.
     K = logsigmoid(-logits).sum().exp().expand(len(z1), len(z2)).clone()
-    odds, rows = logits.exp().tolist(), max(_BLOCK // max(len(z2), 1), 1)
-    columns, room = z2.T.contiguous(), K.new_empty(min(rows, len(z1)), len(z2))
+    odds = logits.exp().tolist()
+    rows = max(_BLOCK // max(len(z2), 1), 1)
+    columns = z2.T.contiguous()
+    room = K.new_empty(min(rows, len(z1)), len(z2))  # One buffer serves every block and axis.
     for block, z in zip(K.split(rows), z1.split(rows), strict=True):
         for left, right, scale in zip(z.T[..., None], columns, odds, strict=True):
             squares = torch.sub(left, right, out=room[: len(z)]).square_().clamp_max_(profile.far)

@@ -125,7 +125,8 @@ def same_points(x1: Tensor, x2: Tensor) -> Tensor:
 
 class _Constant(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        return x1.new_ones(()).expand(*x1.shape[:-1], *x2.shape[-2:-1] * (not diag))
+        columns = () if diag else x2.shape[-2:-1]
+        return x1.new_ones(()).expand(*x1.shape[:-1], *columns)
 
 
 class _SamePoint(Kernel):

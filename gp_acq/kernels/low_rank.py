@@ -100,7 +100,8 @@ class LowRankStrategy(DefaultPredictionStrategy):
         cross = test_train_covar
         scales: list[Tensor] = []
         while isinstance(cross, ConstantMulLinearOperator):  # One for each `ScaleKernel`.
-            cross, scales = cross.base_linear_op, [*scales, cross.expanded_constant]
+            scales.append(cross.expanded_constant)
+            cross = cross.base_linear_op
         if isinstance(cross, LazyEvaluatedKernelTensor):
             factor, weights = self._cached_weights(cross.kernel, scales)
         else:  # Lazy evaluation is off.
@@ -151,7 +152,8 @@ class LowRankStrategy(DefaultPredictionStrategy):
         noisy = self.likelihood(MultivariateNormal(mean, K), self.train_inputs)
         dtype = working_dtype(mean.device)
         G, D = (part.to(dtype) for part in _root_and_diagonal(noisy.lazy_covariance_matrix))
-        eye, std = torch.eye(G.shape[-1], dtype=dtype, device=G.device), D.sqrt()
+        eye = torch.eye(G.shape[-1], dtype=dtype, device=G.device)
+        std = D.sqrt()
         Q, R = ridge_qr(G, std, eye)
         residual = ((self.train_labels - mean).to(G) / std).unsqueeze(-1)
         inverse = torch.linalg.solve_triangular(R.mT, eye, upper=False)

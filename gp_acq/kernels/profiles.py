@@ -77,7 +77,9 @@ class MaternProfile(NamedTuple):
 def exponential_(t: Tensor, scale: float, *, slope: bool) -> tuple[Tensor, Tensor]:
     """`MaternProfile.evaluate_` for ν = 1/2, from t itself."""
     value = _scale_(t.neg().exp_(), scale)
-    return value, torch.div(value, t, out=t).nan_to_num_(posinf=0.0) if slope else t
+    if not slope:
+        return value, t
+    return value, torch.div(value, t, out=t).nan_to_num_(posinf=0.0)
 
 
 def matern_profile(kernel: Kernel) -> MaternProfile | None:

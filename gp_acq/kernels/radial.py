@@ -95,7 +95,9 @@ class Table:
     def __init__(
         self, function: Callable[[np.ndarray], np.ndarray], lower: int, upper: float, step: float
     ) -> None:
-        self.step, self.first, self.end = step, round(lower / step), math.ceil(upper / step)
+        self.step = step
+        self.first = round(lower / step)  # Cell i runs from i to i + 1 steps.
+        self.end = math.ceil(upper / step)
         points = (np.arange(self.first, self.end)[:, None] + _NODES) * step
         values = function(points.ravel()).reshape(points.shape).T
         self.coefficients = np.linalg.solve(np.vander(_NODES), values)
@@ -104,7 +106,8 @@ class Table:
         """The values at a vector of arguments."""
         position = (t / self.step).clamp(self.first, self.end)
         cell = position.nan_to_num().floor().clamp(self.first, self.end - 1)
-        offset, index = position - cell, (cell - self.first).int()
+        offset = position - cell
+        index = (cell - self.first).int()
         leading, *rest = torch.as_tensor(self.coefficients, dtype=t.dtype, device=t.device)
         value = leading.index_select(0, index)
         for row in rest:

@@ -74,14 +74,16 @@ class SORKernel(Kernel):
         if shift == m and not diag and not params.get("now"):
             # GPyTorch evaluates the test-train block for each prediction. Ours never reads it.
             return LazyEvaluatedKernelTensor(x1, x2, kernel=self, now=True)
-        (G1, diagonal), (G2, _) = self._decompose(x1), self._decompose(x2)
+        G1, diagonal = self._decompose(x1)
+        G2, _ = self._decompose(x2)
         batch = torch.broadcast_shapes(G1.shape[:-2], G2.shape[:-2])
         G1, G2 = G1.to(x1).expand(*batch, n, -1), G2.to(x1).expand(*batch, m, -1)
         if diag:
             return (G1 * G2).sum(-1)
         if shift is not None and -n < shift < m and diagonal.any():  # Slices that overlap.
             rows, columns = torch.arange(n, device=x1.device), torch.arange(m, device=x1.device)
-            return G1 @ G2.mT + diagonal.to(x1).unsqueeze(-1) * (rows[:, None] + shift == columns)
+            same_run = rows[:, None] + shift == columns
+            return G1 @ G2.mT + diagonal.to(x1).unsqueeze(-1) * same_run
         return MatmulLinearOperator(G1, G2.mT)
 
     def prediction_strategy(self, *args: Any) -> LowRankStrategy:
@@ -97,6 +99,7 @@ class SORKernel(Kernel):
         return self._around(self.base_kernel.expand_batch(*sizes))
 
     def _around(self, base_kernel: Kernel) -> Self:
+        """A copy with another base kernel, which `deepcopy`'s memo puts in the old one's place."""
         return deepcopy(self, {id(self.base_kernel): base_kernel})
 
     def _matrix(self, G: Tensor, diagonal: Tensor) -> LinearOperator:
@@ -110,7 +113,8 @@ class SORKernel(Kernel):
                 f"{self.inducing_points.shape[-1]}. Give them as the kernel sees its inputs."
             )
         dtype = working_dtype(X.device)  # k(U, U) is too ill-conditioned for float32.
-        base, X, U = _cast(self.base_kernel, dtype), X.to(dtype), self.inducing_points.to(dtype)
+        base = _cast(self.base_kernel, dtype)
+        X, U = X.to(dtype), self.inducing_points.to(dtype)
         L = safe_cholesky(jittered(evaluate(base, U, U)))
         rows = X.flatten(0, -2) if L.ndim == 2 else X  # One wide solve beats many thin ones.
         parts = rows.split(max(BLOCK // (4 * len(U)), 32), dim=-2)
@@ -130,8 +134,8 @@ class _KeepsRuns(Kernel):
         if x2 is None or (_shift(x1, x2) == 0 and x1.shape == x2.shape):
             matrix = super().__call__(x1, None, *args, **params)  # Survives `active_dims`.
             if isinstance(matrix, LazyEvaluatedKernelTensor):
-                x, flag = matrix.x1, matrix.last_dim_is_batch
-                return _LazyRuns(x, x, self, flag, **matrix.params)
+                x = matrix.x1
+                return _LazyRuns(x, x, self, matrix.last_dim_is_batch, **matrix.params)
             return matrix
         return super().__call__(x1, x2, *args, **params)
 
@@ -195,8 +199,11 @@ def jittered(K: Tensor) -> Tensor:
 def _cast(kernel: Kernel, dtype: torch.dtype) -> Kernel:
     """`kernel` in `dtype`: itself, or a copy whose gradients flow back to it."""
     tensors = (*kernel.parameters(), *kernel.buffers())
-    memo = {id(t): t.to(dtype) for t in tensors if t.is_floating_point() and t.dtype != dtype}
-    return deepcopy(kernel, {id(t): t for t in tensors} | memo) if memo else kernel
+    cast = {id(t): t.to(dtype) for t in tensors if t.is_floating_point() and t.dtype != dtype}
+    if not cast:
+        return kernel
+    shared = {id(t): t for t in tensors}
+    return deepcopy(kernel, memo=shared | cast)  # It takes what the memo holds as already copied.
 
 
 def _shift(x1: Tensor, x2: Tensor) -> int | None:

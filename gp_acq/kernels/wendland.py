@@ -172,7 +172,9 @@ class _Spectrum:
 
     def _asymptotic_series(self) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients that make Σ z^(−2λ−2k) and Σ exp(iz) z^(−λ−μ−k) solve the equation."""
-        P, law, ripple = self._cubic, [1.0], [0j, 1 + 0j]
+        P = self._cubic
+        law = [1.0]
+        ripple = [0j, 1 + 0j]  # The zero only starts the recurrence.
         for k in range(1, _TERMS):
             law.append(law[-1] * P(2 - 2 * self.lam - 2 * k) / (2 * k))
         for k in range(1, _TERMS + 2):
@@ -182,12 +184,15 @@ class _Spectrum:
 
     def _log_truncation(self, z: float) -> float:
         """The logarithm of the series' last terms, relative to the power law."""
-        last = [
-            np.abs(series * x ** np.arange(len(series)))[-2:].max() + 1e-300
-            for series, x in ((self.law, z**-2), (self.ripple, 1 / z))
-        ]
+
+        def last_terms(series: np.ndarray, x: float) -> float:
+            terms = series * x ** np.arange(len(series))
+            return np.abs(terms)[-2:].max() + 1e-300
+
+        of_law = math.log(last_terms(self.law, z**-2))
+        of_ripple = math.log(last_terms(self.ripple, 1 / z))
         log_share = self.log_ripple - self.log_law + (self.lam - self.mu) * math.log(z)
-        return max(math.log(last[0]), math.log(last[1]) + log_share)
+        return max(of_law, of_ripple + log_share)
 
     def _integrate(self, z: np.ndarray) -> np.ndarray:
         """F by its power series up to z = 1, and from there by its equation."""
@@ -200,7 +205,7 @@ class _Spectrum:
 
         start = [series.sum(), series @ (2 * k), series @ (2 * k * (2 * k + p - 2))]
         outer = solve_ivp(
-            slope, (1, z[-1]), start, "DOP853", z[z > 1], rtol=_TOLERANCE, atol=1e-300
+            slope, (1, z[-1]), start, method="DOP853", t_eval=z[z > 1], rtol=_TOLERANCE, atol=1e-300
         )
         if not outer.success:
             raise NotImplementedError(
