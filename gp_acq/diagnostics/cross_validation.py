@@ -62,7 +62,8 @@ def leave_one_out(model: Model | Snapshot, *, trend: str | None = None) -> Leave
     References:
         Narayan, Yan and Zhou (2021), https://doi.org/10.1016/j.jcp.2020.110094
     """
-    snapshot, members = Snapshot.of(model), dict[int, list[Tensor]]()
+    snapshot = Snapshot.of(model)
+    members: dict[int, list[Tensor]] = {}  # For each output, the moments of an ensemble's members.
     with threads_for(snapshot.size):
         components: list[Any] = snapshot.components(trend=trend)
         systems = [kriging(component.covariance) for component in components]
@@ -75,7 +76,8 @@ def leave_one_out(model: Model | Snapshot, *, trend: str | None = None) -> Leave
             moments = torch.stack([residuals[0], variances, component.mean.values])
             members.setdefault(component.outputs.start, []).append(moments)
     columns = []
-    for residuals, variances, values in (torch.stack(group, 1) for group in members.values()):
+    for group in members.values():
+        residuals, variances, values = torch.stack(group, 1)
         variance = variances.mean(0) + residuals.var(0, correction=0)
         columns.append(torch.stack([residuals.mean(0), variance.sqrt(), values[0]]))
     residuals, stds, observed = torch.stack(columns, -1).to(snapshot.dtype)
@@ -119,8 +121,10 @@ def choose_lengthscale(
         Narayan, Yan and Zhou (2021), https://doi.org/10.1016/j.jcp.2020.110094
     """
     X = as_points(X, "X")
-    X, nugget = X.to(working_dtype(X.device)), as_number(nugget, "nugget")
-    data, trial = _interpolated_rows(X, Y, dY), frozen_kernel(kernel, X)
+    X = X.to(working_dtype(X.device))
+    nugget = as_number(nugget, "nugget")
+    data = _interpolated_rows(X, Y, dY)
+    trial = frozen_kernel(kernel, X)
     if isinstance(trial, GradientKernel):
         trial = trial.base_kernel
     if nugget == 0 and len(distinct(X)) < len(X):
@@ -128,7 +132,9 @@ def choose_lengthscale(
     parts = [part for part in trial.modules() if getattr(part, "has_lengthscale", False)]
     if len(parts) != 1:
         raise ValueError(f"One part of the kernel must have a lengthscale, but {len(parts)} do.")
-    part, trial = parts[0], trial if dY is None else GradientKernel(trial)
+    part = parts[0]
+    if dY is not None:
+        trial = GradientKernel(trial)
     ratios = part.lengthscale / part.lengthscale.log().mean().exp()
 
     def error(size: Tensor) -> float:
@@ -136,7 +142,8 @@ def choose_lengthscale(
             return math.inf
         part.lengthscale = size * ratios
         covariance = interpolating(trial, X, nugget)
-        return float(kriging(covariance).held_out(data)[0].square().sum())
+        residuals, _ = kriging(covariance).held_out(data)
+        return float(residuals.square().sum())
 
     def best(sizes: Tensor) -> Tensor:
         errors = X.new_tensor([error(size) for size in sizes])
@@ -147,9 +154,11 @@ def choose_lengthscale(
         return sizes[errors.argmin()]
 
     if lengthscales is None:
-        steps = torch.arange(-15, 11, dtype=X.dtype, device=X.device) / 5
-        size = best((X.amax(0) - X.amin(0)).norm() * 10**steps)
-        for width in 1 / 15, 1 / 45, 1 / 135:  # The error has many local minima, so no descent.
+        diameter = (X.amax(0) - X.amin(0)).norm()
+        decades = torch.arange(-15, 11, dtype=X.dtype, device=X.device) / 5  # From −3 to 2.
+        size = best(diameter * 10**decades)
+        # The error has many local minima, so ever finer grids take the place of a descent.
+        for width in 1 / 15, 1 / 45, 1 / 135:
             size = best(size * 10 ** (width * X.new_tensor([0, -2, -1, 1, 2])))
     else:
         sizes = as_tensor(lengthscales, "lengthscales", like=X).flatten()

@@ -108,10 +108,10 @@ def lebesgue_constant(
     systems = [kriging(component.covariance) for component in components]
 
     def lebesgue(X: Tensor) -> Tensor:
-        sums = [
-            torch.cat([s.weights(x).abs() @ s.units for x in blocks(X, len(s.units))], 1)
-            for s in systems
-        ]
+        sums = []
+        for system in systems:
+            parts = blocks(X, len(system.units))
+            sums.append(torch.cat([system.weights(x).abs() @ system.units for x in parts], 1))
         return torch.cat(sums).amax(0)
 
     X = domain.scan(as_count(num_points, "num_points"), seed).to(snapshot.like)
@@ -123,11 +123,12 @@ def lebesgue_constant(
     for step in range(24):
         values, top = values.topk(min(16, len(values)))
         shifts = 0.7**step * (2 * sobol(32, domain.dim, seed + step, X) - 1)
-        moved = domain.from_unit((domain.to_unit(X[top, None]) + shifts).clamp(0, 1)).flatten(0, 1)
-        moved = domain.snap(moved)
+        shifted = (domain.to_unit(X[top, None]) + shifts).clamp(0, 1)
+        moved = domain.snap(domain.from_unit(shifted).flatten(0, 1))
         moved = moved[domain.contains(moved)].unique(dim=0)
         X = torch.cat([X[top], moved])
-        values = torch.cat([values, lebesgue(moved)]) if len(moved) else values
+        if len(moved):
+            values = torch.cat([values, lebesgue(moved)])
     return float(values.max())
 
 
