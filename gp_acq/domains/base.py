@@ -263,7 +263,8 @@ class Domain(ABC):
         found, start = {}, self.dim
         for j, labels in self.categories.items():
             is_fidelity = self.fidelity is not None and j == self.fidelity.column
-            if (others := len(labels) - 1) > 1 and not is_fidelity:
+            others = len(labels) - 1  # The first label keeps the input's own column.
+            if others > 1 and not is_fidelity:
                 found[j] = [j, *range(start, start + others)]
                 start += others
         return found
@@ -302,7 +303,8 @@ class Domain(ABC):
         """The inverse of `values`, for some rows of the `d` columns of a table."""
 
         def number(row: int, j: int) -> float:
-            if not math.isfinite(x := as_float(columns[j][row], row, f"x{j}")):
+            x = as_float(columns[j][row], row, f"x{j}")
+            if not math.isfinite(x):
                 raise bad_cell(x, row, f"x{j}", "is no value for an input")
             return x
 

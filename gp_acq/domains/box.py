@@ -52,7 +52,8 @@ class Box(Domain):
             return super().hypercube(n, seed)
         random = generator(seed)
         noise = torch.rand(2, n, self.dim, generator=random, dtype=torch.float64, device="cpu")
-        return self.from_unit(((noise[0].argsort(0) + noise[1]) / n).to(self.bounds))
+        cells, within = noise[0].argsort(0), noise[1]  # Sorting noise shuffles each column.
+        return self.from_unit(((cells + within) / n).to(self.bounds))
 
 
 def as_domain(domain: Any) -> Domain:

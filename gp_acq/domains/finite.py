@@ -38,7 +38,8 @@ class Finite(Domain):
         points = points[~among(points, taken, self.points.dtype)]
         if len(points) == 0:
             raise ValueError("Every point of the Pool is already run or pending.")
-        if len(points) <= (n := n or 2048):
+        n = n or 2048
+        if len(points) <= n:
             return points
         equal = points.new_full((len(points),), 1 / len(points))
         return points[stratified(self.to_unit(points), equal, n, seed).unique()]
@@ -47,7 +48,9 @@ class Finite(Domain):
         return self.contains(X)
 
     def settled(self, asked: tuple[float, ...], told: tuple[float, ...]) -> tuple[float, ...]:
-        return asked if asked == told or self.lists(self.points.new_tensor([asked])) else told
+        if asked == told or self.lists(self.points.new_tensor([asked])):
+            return asked
+        return told
 
     def on_levels(self, X: Tensor) -> Tensor:
         return X
@@ -67,6 +70,8 @@ def _spatial_order(U: Tensor, depth: int) -> Tensor:
     order = position = torch.arange(len(U), device=U.device)
     for level in range(min(depth, len(U).bit_length())):
         cell = position * 2**level // len(U)
+        # Sort along the axis, and then stably by cell: that sorts within each cell.
         by_axis = U[order, level % U.shape[1]].argsort(stable=True)
-        order = order[by_axis[cell[by_axis].argsort(stable=True)]]
+        by_cell = cell[by_axis].argsort(stable=True)
+        order = order[by_axis[by_cell]]
     return order

@@ -200,7 +200,8 @@ class Integers(Input):
         return round(x) if x == round(x) else x
 
     def number(self, cell: Any, row: int, name: str) -> float:
-        if (x := super().number(cell, row, name)) != round(x):
+        x = super().number(cell, row, name)
+        if x != round(x):
             raise bad_cell(cell, row, name, "is no whole number")
         return x
 
@@ -240,8 +241,9 @@ class Categories(Integers):
         if not found and is_blank(cell) and None in self.labels:
             found = [None]
         if len(found) != 1:
-            blank = " It is blank: readers take 'None' and 'NA' for that." * is_blank(cell)
-            raise ValueError(f"{bad_cell(cell, row, name, f'is not one of {self.labels}')}{blank}")
+            problem = bad_cell(cell, row, name, f"is not one of {self.labels}")
+            hint = " It is blank: readers take 'None' and 'NA' for that." if is_blank(cell) else ""
+            raise ValueError(f"{problem}{hint}")
         return self.labels.index(found[0])
 
 
@@ -288,7 +290,8 @@ class Fidelity(Categories):
         if self.costs is None:
             return f"Fidelity({self.labels})"
         pairs = zip(self.labels, self.costs, strict=True)
-        return f"Fidelity({{{', '.join(f'{label!r}: {cost:.12g}' for label, cost in pairs)}}})"
+        entries = ", ".join(f"{label!r}: {cost:.12g}" for label, cost in pairs)
+        return f"Fidelity({{{entries}}})"
 
 
 class Subset(Input):
@@ -335,14 +338,15 @@ def on_labels(given: Input, labels: Sequence[object], name: str) -> Input:
 
     Its values are labels. Failing that, numbers are indices, and so are a discrete distribution's.
     """
-    category, values = Categories(labels), given.listed()
+    category = Categories(labels)
+    values = given.listed()
     if labels_of(given) == category.labels or (values is None and given.discrete):
         return given
-    with suppress(ValueError):
-        if values is not None:
-            return Subset(category, (category.number(value, 0, name) for value in values))
-    if values is not None and labels_of(given) is None and set(values) <= set(category.values):
-        return given
+    if values is not None:
+        with suppress(ValueError):  # Some value is no label.
+            return Subset(category, (category.number(value, row=0, name=name) for value in values))
+        if labels_of(given) is None and set(values) <= set(category.values):
+            return given
     raise ValueError(f"In the measure, {name!r} is {given}, but must be some of {category}.")
 
 
@@ -370,7 +374,7 @@ def as_input(given: Any) -> Input:
     if isinstance(given, str | bool):
         return Categories([given])
     if isinstance(given, set | frozenset):
-        return Categories(sorted(given, key=lambda x: (0, x) if _is_number(x) else (1, str(x))))
+        return Categories(sorted(given, key=_numbers_first))
     if isinstance(given, Collection) and not isinstance(given, Mapping | Tensor | bytes):
         numeric = all(map(_is_number, given))
         if numeric and len(given) == 2 and not isinstance(given, tuple):
@@ -423,6 +427,11 @@ def _as_label(item: object) -> object:
     """As a plain Python value. NaN and pandas' NA, which mark what is missing, are `None`."""
     item = item.item() if isinstance(item, np.generic) else item
     return None if not isinstance(item, str) and is_blank(item) else item
+
+
+def _numbers_first(label: object) -> tuple[int, object]:
+    """A key that sorts the numbers by size, and then all other labels as text."""
+    return (0, label) if _is_number(label) else (1, str(label))
 
 
 def _is_number(value: object) -> bool:

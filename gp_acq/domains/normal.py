@@ -31,8 +31,10 @@ class Normal(Domain):
     def __init__(self, mean: Any, std: Any) -> None:
         mean, self.columns = _one_row(mean, "mean")
         std, names = _one_row(std, "std")
-        if self.columns and names and (header := Table("std", names, ())).has(self.columns[0]):
-            std = std[header.places(self.columns)]
+        if self.columns and names:
+            header = Table("std", names, ())
+            if header.has(self.columns[0]):  # Both have names, so match them by those.
+                std = std[header.places(self.columns)]
         mean = torch.atleast_1d(as_tensor(mean, "mean").detach())
         std = torch.atleast_1d(as_tensor(std, "std", like=mean).detach())
         if mean.ndim != 1 or std.shape not in (mean.shape, (1,)):
@@ -81,6 +83,9 @@ class Normal(Domain):
 
 
 def _one_row(given: Any, what: str) -> tuple[Any, tuple[str, ...] | None]:
+    """The values and any names. A table of one row or one column becomes a vector."""
     values, names = read_unbound(given, what)
     was_table = values is not given and np.ndim(values) == 2
-    return np.ravel(values) if was_table and 1 in np.shape(values) else values, names
+    if was_table and 1 in np.shape(values):
+        values = np.ravel(values)
+    return values, names

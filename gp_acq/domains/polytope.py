@@ -51,7 +51,8 @@ class Polytope:
         What a step breaks is held on its limit in the next, as in Michelot's rule for a simplex.
         """
         A, lower, upper = map(T.new_tensor, (self.A, self.lower, self.upper))
-        free, active = movable.expand_as(T), (lower == upper).expand(*T.shape[:-1], -1)
+        free = movable.expand_as(T)
+        active = (lower == upper).expand(*T.shape[:-1], -1)
         eps = torch.finfo(T.dtype).eps
         for _ in range(T.shape[-1] + len(A) + 2):
             values = T @ A.T
@@ -62,7 +63,8 @@ class Polytope:
             rows = A * active.unsqueeze(-1) * free.unsqueeze(-2)
             step = torch.linalg.pinv(rows @ rows.mT, hermitian=True) @ excess.unsqueeze(-1)
             T = T - (rows.mT @ step)[..., 0]
-            free, T = free & (T >= 0) & (T <= 1), T.clamp(0, 1)
+            free = free & (T >= 0) & (T <= 1)
+            T = T.clamp(0, 1)
         return T
 
     def sample(self, n: int, seed: int, densities: Densities) -> np.ndarray:
@@ -71,12 +73,16 @@ class Polytope:
             self._mixed = self._burn_in(densities)
         random = np.random.default_rng(seed)
         T = self._mixed[random.permutation(max(n, _CHAINS))[:n] % _CHAINS]
-        steps = (10 + len(self._centre[1])) * (1 if n <= _CHAINS else 4)
+        _, basis = self._centre
+        steps = 10 + len(basis)
+        if n > _CHAINS:  # Some points share a start, and need longer to part.
+            steps *= 4
         return self._walk(T, _differences(self._mixed, n, random), steps, random, densities)
 
     def _burn_in(self, densities: Densities) -> np.ndarray:
         """Chains that have forgotten their start at the centre."""
-        (start, basis), random = self._centre, np.random.default_rng(0)
+        start, basis = self._centre
+        random = np.random.default_rng(0)
 
         def anywhere() -> np.ndarray:
             return random.normal(size=(_CHAINS, len(basis))) @ basis
@@ -98,7 +104,8 @@ class Polytope:
     @cached_property
     def _centre(self) -> tuple[np.ndarray, np.ndarray]:
         """The centre of the largest ball within, and rows that span the directions left open."""
-        (G, h), E = self._sides, self.A[self.equal][:, self.involved]
+        G, h = self._sides
+        E = self.A[self.equal][:, self.involved]
         basis = null_space(E).T if len(E) else np.eye(G.shape[1])
         reach = np.linalg.norm(G @ basis.T, axis=1)
         # The unknowns are the centre and the radius.
@@ -123,15 +130,21 @@ class Polytope:
         random: np.random.Generator,
         densities: Densities,
     ) -> np.ndarray:
-        # einsum, unlike a matrix product, wakes none of NumPy's BLAS threads.
-        (G, h), basis, logs = self._sides, self._centre[1], _log_densities(T, densities)
+        """Hit-and-run: each chain proposes a point on a chord, which Metropolis's rule judges."""
+        G, h = self._sides
+        _, basis = self._centre
+        logs = _log_densities(T, densities)
         for _ in range(steps):
+            # einsum, unlike a matrix product, wakes none of NumPy's BLAS threads.
             D = np.einsum("nk,jk->nj", directions(), basis)
             D = np.einsum("nj,jk->nk", D, basis)  # Rounding must not lead off the equalities.
             slack = (h[:, None] - np.einsum("nk,mk->mn", T, G)).clip(1e-300)
             rates = np.einsum("nk,mk->mn", D, G) / slack
-            ahead, behind = 1 / rates.max(0).clip(1e-30), 1 / rates.min(0).clip(None, -1e-30)
-            there = T + D * (behind + (ahead - behind) * random.random(len(T)))[:, None]
+            # The chord's ends, in multiples of D.
+            ahead = 1 / rates.max(0).clip(1e-30)
+            behind = 1 / rates.min(0).clip(None, -1e-30)
+            along = behind + (ahead - behind) * random.random(len(T))
+            there = T + D * along[:, None]
             new = _log_densities(there, densities)
             moves = np.log(random.random(len(T))) < (new - logs).sum(1)
             T, logs = np.where(moves[:, None], there, T), np.where(moves[:, None], new, logs)
@@ -180,4 +193,5 @@ def _log_densities(T: np.ndarray, densities: Densities) -> np.ndarray:
 
 
 def _differences(T: np.ndarray, n: int, random: np.random.Generator) -> Callable[[], np.ndarray]:
+    """Draws `n` directions at each call, as differences of random rows of T."""
     return lambda: T[random.integers(len(T), size=n)] - T[random.integers(len(T), size=n)]

@@ -64,18 +64,20 @@ class Pool(Finite):
         if not domain.categories:
             return self
         points = self.points.clone()
-        for j, labels in domain.categories.items() if self.columns else ():
-            indices = label_indices(points[:, j].tolist(), labels)
-            if indices is not None:
-                points[:, j] = points.new_tensor(indices)
+        if self.columns:
+            for j, labels in domain.categories.items():
+                indices = label_indices(points[:, j].tolist(), labels)
+                if indices is not None:
+                    points[:, j] = points.new_tensor(indices)
         domain.check(points)
         return self if points.equal(self.points) else Pool(points, self.weights)
 
     def stored(self) -> Record:
         """The points, and the weights unless they are equal."""
         stored = super().stored()
-        equal = "weights" in stored and len(self.weights.unique()) == 1
-        return stored | {"weights": None} if equal else stored
+        if "weights" in stored and len(self.weights.unique()) == 1:
+            return stored | {"weights": None}
+        return stored
 
     def _reordered(self, order: list[int]) -> Domain:
         pool = Pool(self.points[:, order], self.weights)

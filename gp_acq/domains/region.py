@@ -56,11 +56,11 @@ class Region(Domain):
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """Draw the first `n` of the box's scrambled Sobol points that lie inside."""
-        return self._sifted(n, n, seed)
+        return self._sifted(n, least=n, seed=seed)
 
     def quadrature(self, n: int, seed: int | None = None) -> tuple[Tensor, Tensor]:
         """`n` points with equal weights. A region that is hard to hit may give as few as 512."""
-        points = self._sifted(n, min(n, 512), seed)
+        points = self._sifted(n, least=min(n, 512), seed=seed)
         return points, as_weights(None, points)
 
     def quantiles(self, P: Tensor) -> Tensor | None:
@@ -74,14 +74,16 @@ class Region(Domain):
         return points[torch.arange(n, device=points.device) % len(points)]
 
     def _sifted(self, n: int, least: int, seed: int | None) -> Tensor:
-        seed, draws = resolve_seed(seed), max(2 * as_count(n, "n"), 256)
+        """`n` points that lie inside, or as few as `least` once the draws run out."""
+        seed = resolve_seed(seed)
+        draws = max(2 * as_count(n, "n"), 256)
         while True:
             points = self.from_unit(sobol(draws, self.dim, seed, self.bounds))
             points = points[self.contains(points)]
-            enough = draws >= max(_MAX_DRAWS, 16 * n)
-            if len(points) >= (least if enough else n):
+            last_try = draws >= max(_MAX_DRAWS, 16 * n)
+            if len(points) >= (least if last_try else n):
                 return points[:n]
-            if enough:
+            if last_try:
                 raise ValueError(
                     f"The Region is empty or too small a part of its box: {len(points)} of "
                     f"{draws} points were inside, and {n} are needed. Check `inside`, tighten "

@@ -86,7 +86,8 @@ class Restricted(Domain):
     def _sifted(self, draw: Callable[[int, int], Tensor], n: int, seed: int) -> Tensor:
         for factor in (1, 2, 8, 32):
             points = draw(factor * n, seed)
-            if len(kept := points[self.keeps(points)]) >= n:
+            kept = points[self.keeps(points)]
+            if len(kept) >= n:
                 break
         return torch.cat([kept, points])[:n]
 

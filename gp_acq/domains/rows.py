@@ -39,10 +39,12 @@ def first_by_label(labels: Tensor) -> Tensor:
 
 def row_labels(X: Tensor) -> Tensor:
     """Number the `n x d` rows so that equal rows, and only those, share a number."""
-    X, labels = X.detach(), torch.zeros(len(X), dtype=torch.long, device=X.device)
+    X = X.detach()
+    labels = torch.zeros(len(X), dtype=torch.long, device=X.device)
     for j, column in enumerate(X.T):  # Far faster than unique(dim=0), which compares rows singly.
         labels = _ranks(labels * len(X) + _ranks(column)) if j else _ranks(column)
-        if torch.empty_like(X).index_copy_(0, labels, X)[labels].equal(X):
+        one_for_each_label = torch.empty_like(X).index_copy_(0, labels, X)
+        if one_for_each_label[labels].equal(X):
             break  # The other columns part no more rows.
     return labels
 

@@ -1,5 +1,6 @@
 """Inputs as people have them: named, over decades, whole, categorical, random or constrained."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -28,7 +29,9 @@ from gp_acq.domains.inputs import (
 from gp_acq.domains.polytope import Density, Polytope
 from gp_acq.reading.cells import bad_cell
 
-_TRIALS, _ENOUGH = 8192, 64  # Points are drawn and sifted if at least so many of so many pass.
+# Points are drawn and sifted if enough of the trials meet the constraints. Otherwise they walk.
+_TRIALS = 8192
+_ENOUGH = 64
 
 
 class Space(Domain):
@@ -73,7 +76,8 @@ class Space(Domain):
             )
         if named and not all(isinstance(name, str) and name.strip() for name in inputs):
             raise ValueError(f"The names of inputs must be text, not {list(inputs)}.")
-        self.names, self.inputs = tuple(inputs) if named else None, list[Input]()
+        self.names = tuple(inputs) if named else None
+        self.inputs: list[Input] = []
         for name, given in inputs.items() if named else enumerate(inputs):
             try:
                 self.inputs.append(as_input(given))
@@ -118,8 +122,10 @@ class Space(Domain):
             return self.bounds.new_tensor(self._draw(n, seed))
         if self._share > 0:
             count = int((n + 16) * 1.5 / self._share)
-            while len(X := self._sifted(count, seed)) < n:
+            X = self._sifted(count, seed)
+            while len(X) < n:
                 count *= 2
+                X = self._sifted(count, seed)
             return self.bounds.new_tensor(X[:n])
         X, involved = self._draw(n, seed), self._polytope.involved
         lower, upper = self._ends[:, involved]
@@ -133,8 +139,9 @@ class Space(Domain):
 
     def candidates(self, n: int, seed: int) -> Tensor:
         if (levels := self.fidelity) is not None:
-            others, count = levels.others, len(levels.labels)
-            parts = (others.candidates(-(-n // count), seed + k) for k in range(count))
+            count = len(levels.labels)
+            each = math.ceil(n / count)
+            parts = (levels.others.candidates(each, seed + k) for k in range(count))
             by_level = [levels.inserted(X, level) for level, X in enumerate(parts)]
             return torch.stack(by_level, 1).flatten(0, 1)[:n]
         if self._polytope is not None:
@@ -232,7 +239,8 @@ class Space(Domain):
 
     def __repr__(self) -> str:
         count = len(self._rows)
-        constraints = f"; {count} linear constraint{'s' * (count > 1)}" if count else ""
+        plural = "s" if count > 1 else ""
+        constraints = f"; {count} linear constraint{plural}" if count else ""
         correlated = f"; {self._copula.described(self._titles)}" if self._copula else ""
         return f"{super().__repr__().removesuffix('>')}{constraints}{correlated}>"
 
@@ -265,11 +273,11 @@ class Space(Domain):
     def _of_inputs(self, kept: Sequence[int], inputs: list[Input]) -> "Space":
         """With these of the `inputs` in place of its own, and all that it says of them."""
         return Space._like(
-            self.names and [self.names[j] for j in kept],
-            [inputs[j] for j in kept],
-            self._rows[:, [*kept, -2, -1]],
-            self._copula and self._copula.matrix[np.ix_(kept, kept)],
-            self.bounds.device,
+            names=self.names and [self.names[j] for j in kept],
+            inputs=[inputs[j] for j in kept],
+            rows=self._rows[:, [*kept, -2, -1]],
+            correlation=self._copula and self._copula.matrix[np.ix_(kept, kept)],
+            device=self.bounds.device,
         )
 
     @property
@@ -300,7 +308,7 @@ class Space(Domain):
             return X.new_ones(X.shape[:-1], dtype=torch.bool)
         lower, upper = self._box(X)
         blur = 4 * torch.finfo(X.dtype).eps * self.bounds.abs().amax(0).to(X)
-        slack = 1e-13 + float((blur / (upper - lower)).nan_to_num(0, 0).sum())
+        slack = 1e-13 + float((blur / (upper - lower)).nan_to_num(nan=0, posinf=0).sum())
         return self._polytope.holds(super().to_unit(X), slack)
 
     def _constrain(self, constraints: Any) -> None:
@@ -320,8 +328,11 @@ class Space(Domain):
         A, limits = self._rows[:, :-2], self._rows[:, -2:].T
         if not np.isfinite(A).all() or np.isnan(limits).any() or A[:, list(self.categories)].any():
             raise ValueError("A constraint's coefficients must be finite, and 0 for each category.")
-        self._polytope = Polytope(A * np.diff(self._ends, axis=0), *limits - A @ self._ends[0])
-        passed = len(self._sifted(_TRIALS, 0))
+        # The polytope's constraints are on the unit cube.
+        widths = np.diff(self._ends, axis=0)
+        lower, upper = limits - A @ self._ends[0]
+        self._polytope = Polytope(A * widths, lower, upper)
+        passed = len(self._sifted(_TRIALS, seed=0))
         self._share = passed / _TRIALS if passed >= _ENOUGH else 0.0
         if not self._share and (self._polytope.involved & ~np.array(self.continuous)).any():
             raise ValueError(
@@ -344,8 +355,10 @@ class Space(Domain):
         return np.column_stack([i.quantile(p) for i, p in zip(self.inputs, P.T, strict=True)])
 
     def _sifted(self, n: int, seed: int) -> np.ndarray:
+        """Those of `n` draws that meet the constraints."""
         X = self._draw(n, seed)
-        A, (lower, upper) = self._rows[:, :-2], self._rows[:, -2:].T
+        A = self._rows[:, :-2]
+        lower, upper = self._rows[:, -2:].T
         values = np.einsum("nd,md->nm", X, A)
         rounding = 4 * np.finfo(float).eps * np.abs(A) @ np.abs(self._ends).max(0)
         return X[((lower <= values + rounding) & (values - rounding <= upper)).all(1)]
