@@ -79,8 +79,10 @@ def _construct_inputs(
     options = {name: value for name, value in options.items() if name not in _UNUSED}
     if "num_mc_points" in options:  # qNegIntegratedPosteriorVariance's name for it.
         options["num_points"] = options.pop("num_mc_points")
-    if criterion is ContourIMSE and (levels := as_modelled(options.get("threshold"))):
-        options |= {"threshold": levels, "posterior_transform": None}
+    if criterion is ContourIMSE:
+        levels = as_modelled(options.get("threshold"))
+        if levels:
+            options |= {"threshold": levels, "posterior_transform": None}
     argument = _MEASURES[criterion]
     if argument is None or argument in options or "mc_points" in options:
         return {"model": model, **options}
@@ -88,18 +90,20 @@ def _construct_inputs(
     snapshot = Snapshot(model)
     domain: Domain = _box(snapshot, bounds, target_fidelities)
     settings = ValidSettings(domain.bounds, snapshot, SearchSpace.of(bounds))
-    if criterion in (HSGPIMSE, ExactIMSE) and (settings.groups or settings.constraints):
+    needs_box = criterion in (HSGPIMSE, ExactIMSE)
+    if needs_box and (settings.groups or settings.constraints):
         warnings.warn(
             f"{criterion.__name__} averages over a box, much of which is no valid setting of an "
             "unordered choice or of the constraints, so its trials may pile up. Use IMSE.",
             BotorchWarning,
             stacklevel=2,
         )
-    if settings.restricts and criterion not in (HSGPIMSE, ExactIMSE):
+    if settings.restricts and not needs_box:
         domain = settings
     if argument == "domain":
         return {"model": model, "domain": domain, **options}
-    size, seed = options.pop("num_points", None), resolve_seed(options.pop("seed", None))
+    size = options.pop("num_points", None)
+    seed = resolve_seed(options.pop("seed", None))
     if argument == "grid":
         taken = snapshot.taken(domain.dim, snapshot.pending(options.get("X_pending")))
         points = draw_grid(domain, taken, size, seed)

@@ -40,9 +40,8 @@ class SearchSpace(NamedTuple):
         """The one with these very `bounds`."""
         for frame in _callers():
             if {"search_space_digest", "torch_opt_config"} <= set(frame.f_code.co_varnames):
-                digest, config = map(
-                    frame.f_locals.get, ("search_space_digest", "torch_opt_config")
-                )
+                digest = frame.f_locals.get("search_space_digest")
+                config = frame.f_locals.get("torch_opt_config")
                 if getattr(digest, "bounds", None) is bounds:
                     inequalities = getattr(config, "linear_constraints", None)
                     equalities = getattr(config, "equality_constraints", None)
@@ -126,10 +125,11 @@ def as_modelled(threshold: Any) -> list[float | None]:
     """If Ax is calling, each output's threshold on its model's scale, from a number or a dict."""
     if (adapter := _adapter()) is None:
         return []
+    # Ax may hand the criterion a model of only some of its metrics.
     used = next((each._subset_idcs for each in _owners() if hasattr(each, "_subset_idcs")), None)
     metrics = adapter.outcomes if used is None else [adapter.outcomes[i] for i in used]
     given = threshold if isinstance(threshold, dict) else {metrics[0]: threshold}
-    is_unclear = given is not threshold and len(metrics) > 1
+    is_unclear = not isinstance(threshold, dict) and len(metrics) > 1
     if threshold is None or given.keys() - set(metrics) or is_unclear:
         raise ValueError(
             f"Give ContourIMSE a threshold, as a dict for some of the metrics {metrics}."
@@ -210,5 +210,6 @@ def _owners() -> list[Any]:
 
 def _callers() -> Iterator[FrameType]:
     frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
+    while frame is not None and frame.f_back is not None:
+        frame = frame.f_back
         yield frame
