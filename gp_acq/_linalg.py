@@ -89,6 +89,7 @@ def nearest(X: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
     """
     if len(others) == 0:
         return X.new_full(X.shape[:-1], torch.inf), X.new_zeros(X.shape[:-1], dtype=torch.long)
+    # ‖x − z‖² / 2 is ‖z‖² / 2 − x·z, plus a term without z. Centring keeps the digits of that.
     centred = others - others[0]
     halves = centred.square().sum(-1) / 2
     rows = blocks(X.detach().reshape(-1, X.shape[-1]) - others[0], len(others))

@@ -174,9 +174,11 @@ def _are_rows(outer: Labels, inner: Labels, expected: Expected) -> bool | None:
     if expected.has_name_among(outer) != expected.has_name_among(inner):
         return expected.has_name_among(inner)
     outer_are_rows, inner_are_rows = expected.has_rows(outer), expected.has_rows(inner)
-    if outer_are_rows != inner_are_rows and not (_is_count(inner) and len(inner) == len(outer)):
-        return outer_are_rows
-    return None
+    if outer_are_rows == inner_are_rows:
+        return None
+    # A Series that was given no labels has 0, 1, 2, …, which may match the rows' by chance.
+    by_chance = _is_count(inner) and len(inner) == len(outer)
+    return None if by_chance else outer_are_rows
 
 
 def _of_rows(rows: Sequence[_Line], what: str, leeway: Leeway) -> Table:
@@ -228,7 +230,9 @@ def _common_index(columns: Sequence[_Line]) -> Labels | None:
     for column in columns:
         if is_reordering(columns[0].labels, column.labels):
             warn_of_order(str(columns[0].name), str(column.name))
-    return (columns[0].labels or None) if columns else None
+    if not columns:
+        return None
+    return columns[0].labels or None
 
 
 def _table(
@@ -241,7 +245,7 @@ def _table(
     if len(set(map(len, columns))) > 1:
         lengths = dict(zip(labels, map(len, columns), strict=True))
         raise ValueError(f"The columns of {what} differ in length: {lengths}.")
-    if leeway and not _has_text(labels):
+    if leeway is not Leeway.NONE and not _has_text(labels):
         leeway = Leeway.ANY
     return Table(what, _names(labels, what), tuple(columns), leeway, row_labels)
 
@@ -334,7 +338,9 @@ def _without_index(fields: dict[str, Any], given: object) -> dict[str, Any]:
     first = next(iter(fields), "")
     of_itertuples = isinstance(given, tuple) and first == "Index"
     of_to_records = isinstance(given, np.recarray | np.record) and first == "index"
-    if not (of_itertuples or of_to_records) or np.asarray(fields[first]).dtype.kind == "f":
+    if not (of_itertuples or of_to_records):
+        return fields
+    if np.asarray(fields[first]).dtype.kind == "f":  # Floats are taken for data.
         return fields
     return {name: value for name, value in fields.items() if name != first}
 
