@@ -9,7 +9,7 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from gp_acq._linalg import cholesky, roundoff, unwhiten, whiten
+from gp_acq._linalg import blocks, cholesky, roundoff, unwhiten, whiten
 from gp_acq.covariance.base import Covariance, Sites
 from gp_acq.covariance.prior import Prior
 
@@ -54,7 +54,8 @@ class ExactCovariance(Covariance):
     def __init__(self, prior: Prior, design: Design) -> None:
         self.prior, self.design = prior, design
         self._with_runs = prior.against(design.inputs)
-        K = self._with_runs(design.inputs)
+        # In blocks, since each term of a sum of kernels takes as much memory as the result.
+        K = torch.cat([self._with_runs(x) for x in blocks(design.inputs, len(design.inputs))])
         # From `diagonal`, which alone is sure to hold the variance that FITC gives each run.
         K.diagonal().copy_(prior.diagonal(design.inputs) + design.noise)
         self.size = len(K)
