@@ -37,7 +37,11 @@ def truths(case):
     low, high, least = np.quantile(Y[:, 0], [0.1, 0.8, 0.3])
     passes = (low <= Y[:, 0]) & (Y[:, 0] <= high) & (least <= Y[:, 1])
     laws = [stats.uniform(low, high - low) for low, high in case.box.bounds.T.tolist()]
-    indices = stats.sobol_indices(func=lambda X: case.function(X.T), n=2**16, dists=laws, rng=0)
+
+    def of_columns(X):
+        return case.function(X.T).copy()  # SciPy changes it in place.
+
+    indices = stats.sobol_indices(func=of_columns, n=2**16, dists=laws, rng=0)
     return {
         "mean": Y[:, 0].mean(),
         "quantile": np.quantile(Y[:, 0], 0.99),

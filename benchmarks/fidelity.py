@@ -96,7 +96,7 @@ def figures(half, index, seeds):
         "Error": error,
         "Over fine runs alone": error / median_error(fine),
         "In the worst seed": max(a["error"] / b["error"] for a, b in zip(ours, fine, strict=True)),
-        **{"Over MFK": error / median_error(runs) for runs in theirs},
+        **({"Over MFK": error / median_error(theirs[0])} if theirs else {}),
         "Share on cheap runs": median(shares),
         "At most": max(shares),
         "Coverage": fmean(run["coverage"] for run in ours),

@@ -20,6 +20,7 @@ from gp_acq.reading.cells import as_float, bad_cell, is_blank, matching, number_
 
 _REACH = 5.0  # An unbounded input is searched as far as a Gaussian's so many standard deviations.
 _TAIL = float(ndtr(-_REACH))
+_AS_TABLE = "For chances of your own, give a table of samples as the `measure`"
 
 
 class Input(ABC):
@@ -104,7 +105,7 @@ class Distributed(Input):
         self.frozen, self.discrete = frozen, isinstance(frozen.dist, stats.rv_discrete)
         name = frozen.dist.name
         if type(getattr(stats, name, None)) is not type(frozen.dist):
-            raise ValueError(f"{name} is not one of scipy.stats' named distributions")
+            raise ValueError(f"{name} is not one of scipy.stats' named distributions. {_AS_TABLE}")
         lower, upper = frozen.support()
         if np.ndim(lower) or not lower <= upper:
             raise ValueError(f"the parameters of this {name} are not valid single numbers")
@@ -387,6 +388,8 @@ def as_input(given: Any) -> Input:
             return Categories(given)
         if len(given) == 2:
             return Uniform(*given)
+    if isinstance(given, Mapping):
+        raise ValueError(f"categories are a list of labels, and not a dict. {_AS_TABLE}")
     raise ValueError(
         f"{given!r} is not a (low, high) pair, a frozen scipy.stats distribution such as "
         "norm(0, 1), a range or a list of labels"

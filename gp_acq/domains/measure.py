@@ -25,7 +25,10 @@ def as_measure(given: Any, domain: Domain, known: tuple[str, ...] | None = None)
     if domain.fidelity is not None and measure.dim == domain.dim - 1:
         return AtLastLevel(as_measure(measure, domain.fidelity.others), domain)
     if measure.dim != domain.dim:
-        raise ValueError(f"measure has {measure.dim} inputs, but domain has {domain.dim}.")
+        raise ValueError(
+            f"measure has {measure.dim} inputs, but domain has {domain.dim}. It must describe them "
+            "all. To change some of a dict of inputs, pass inputs | {name: value}."
+        )
     names = domain.names or known or domain.columns
     order = input_order(measure, names, "measure")
     if order != sorted(order):

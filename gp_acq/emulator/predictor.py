@@ -158,12 +158,7 @@ class Emulator:
             noise: Whether `std` is that of what a new run would return, or else leaves noise out.
             output: The name or number of one, or the name of a curve. The default is all.
         """
-        points, outputs = self._points(X), self._columns(output)
-        # A few points may be those of a finite difference, and can afford a mean that suits one.
-        work = (points.numel() + len(points)) * self._fit.size
-        smooth = work <= _MOST_SMOOTHED and not points.requires_grad
-        moments = partial(self._fit.moments, noise=noise, outputs=outputs, smooth=smooth)
-        mean, std = _like(X, self._each_block(points, moments, len(outputs)))
+        mean, std = _like(X, self._moments(self._points(X), noise, self._columns(output)))
         return mean, std
 
     def interval(
@@ -281,6 +276,7 @@ class Emulator:
         outputs = self._columns(output)
         with threads_for(len(self._fit.data.X)):
             indices = sobol_indices(self._fit, self.measure, outputs)
+        self._reach.check_measure(self.measure)
         if self._hazard is not None:
             warn_user(
                 "Runs fail in part of the domain, so the indices rest on extrapolation there."
@@ -300,9 +296,9 @@ class Emulator:
 
     @property
     def error(self) -> float:
-        """The estimated RMSE at new runs over the standard deviation of Y, for the worst output.
+        """The estimated RMSE at new runs over the standard deviation of the results so far.
 
-        It includes noise. It is 0 if no output varies.
+        It is that of the worst output, and includes noise. It is 0 if no output varies.
         """
         return max(self._errors)
 
@@ -351,7 +347,7 @@ class Emulator:
         Y = self._fit.data.Y
         points, weights = (part.to(Y) for part in self._working.quadrature(2048, seed=0))
         with threads_for(len(Y)):
-            std = self.predict(points)[1].reshape(len(points), -1)
+            std = self._moments(points, True, self._columns(None))[1].reshape(len(points), -1)
         spread = self._fit.data.spread
         relative = (weights @ std.square()).sqrt() / spread
         return relative.nan_to_num(torch.inf, torch.inf).where(spread > 0, 0.0).tolist()
@@ -359,7 +355,7 @@ class Emulator:
     @cached_property
     @constant()
     def _reach(self) -> Reach:
-        return Reach(self._fit.data, self._measure or self.domain)
+        return Reach(self._fit.data)
 
     def _columns(self, output: Output) -> list[int]:
         return output_columns(output, self.outputs)
@@ -378,6 +374,13 @@ class Emulator:
             return slopes.FirstOrder.apply(points)
         return points.detach()
 
+    def _moments(self, points: Tensor, noise: bool, outputs: list[int]) -> Tensor:
+        # A few points may be those of a finite difference, and can afford a mean that suits one.
+        work = (points.numel() + len(points)) * self._fit.size
+        smooth = work <= _MOST_SMOOTHED and not points.requires_grad
+        moments = partial(self._fit.moments, noise=noise, outputs=outputs, smooth=smooth)
+        return self._each_block(points, moments, len(outputs))
+
     def _each_block(self, points: Tensor, compute: Callable[[Tensor], Tensor], m: int) -> Tensor:
         """The `2 x n x m` results of `compute`, in the shape of the points and in flat memory."""
         rows, width = points.flatten(0, -2), self._fit.size + m
@@ -393,6 +396,7 @@ class Emulator:
     @constant()
     def _answer(self, question: Callable[[Domain], Tensor], what: str) -> Tensor:
         """An estimate and its interval where runs work, widened for where that region may end."""
+        self._reach.check_measure(self.measure)
         extremes = []
         if self._hazard is not None:
             warn_user(f"Runs fail in part of the domain. This is the {what} where they do not.")

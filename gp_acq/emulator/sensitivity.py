@@ -65,8 +65,8 @@ def independent_points(domain: Domain, P: Tensor) -> Tensor:
     if not domain.independent or (X := domain.quantiles(P.clamp(1e-9, 1 - 1e-7))) is None:
         raise ValueError(
             "Sobol indices and main effects need independent inputs. Those of a Region, a Pool, a "
-            "table, or a Space with constraints or a correlation are not. Give the emulator a "
-            "measure that is a Box, or a Space of independent inputs."
+            "table, or a Space with constraints or a correlation are not. Give Emulator.fit or "
+            "Emulator.load a `measure` that is a Box, or a Space of independent inputs."
         )
     return X
 

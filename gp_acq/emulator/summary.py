@@ -151,7 +151,8 @@ def _agreement(process: Process, measure: Domain) -> list[str]:
             facts.append(f"{said}, and is of little help: its correlation is {correlation:.2f}.")
         else:
             gap = f"{(own - last).square().mean().sqrt():.2g}"
-            facts.append(f"{said}. Its correlation is {correlation:.3f}, and it is off by {gap}.")
+            likeness = f"Its correlation with {name!r} is {correlation:.3f}"
+            facts.append(f"{said}. {likeness}, and its results are typically off by {gap}.")
     return facts
 
 

@@ -1,5 +1,6 @@
 """Points together with their results, which may be columns of the same table."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -143,7 +144,15 @@ def _column_names(value: object, sheet: Table) -> list[str]:
     """The columns that an argument names. Text is a name, unless it is a number that names none."""
     texts = _texts(value)
     are_numbers = _are_numbers(texts) and not all(map(sheet.has, texts))
-    return [] if are_numbers else texts
+    return [] if are_numbers else [name for text in texts for name in _spelled_out(text, sheet)]
+
+
+def _spelled_out(name: str, sheet: Table) -> list[str]:
+    """The columns `name[0]`, `name[1]` and so on, if the name is a curve's. Else itself."""
+    curve = [column for column in sheet.names if re.fullmatch(rf"{re.escape(name)}\[\d+\]", column)]
+    if sheet.has(name) or not curve:
+        return [name]
+    return [f"{name}[{i}]" for i in range(len(curve))]
 
 
 def _warn_if_labels(value: object, what: str, sheet: Table) -> None:

@@ -13,6 +13,8 @@ from gp_acq.reading.cells import as_float, matching, plain
 Column = list[object]
 Labels = tuple[object, ...]
 
+_MOST_SHOWN = 20  # Of a table's columns, in a message.
+
 
 class Leeway(IntEnum):
     """When columns may be taken in their order, with a warning, because their names do not match.
@@ -127,7 +129,9 @@ class Table:
         if alike:
             rivals = [self.names[j] for j in alike]
             return ValueError(f"{self.what} has several columns for {name!r}: {rivals}.")
-        message = f"{self.what} has no column {name!r}. Its columns are {list(self.names)!r:.300}."
+        shown, hidden = list(self.names[:_MOST_SHOWN]), len(self.names) - _MOST_SHOWN
+        more = f" and {hidden} more" if hidden > 0 else ""
+        message = f"{self.what} has no column {name!r}. Its columns are {shown!r:.1000}{more}."
         if len(self.names) == 1 and any(mark in self.names[0] for mark in ";\t,|"):
             message += " They were not split, so give the reader the file's separator."
         return ValueError(message)

@@ -206,3 +206,27 @@ def test_the_summary_speaks_of_failures_in_plain_words(tmp_path):
     campaign.emulator.save(tmp_path / "e.json")
     summary = str(Emulator.load(tmp_path / "e.json"))
     assert "Another 2 runs failed" in summary and "e+0" not in summary
+
+
+@pytest.mark.filterwarnings("error")
+def test_answers_say_how_much_of_a_measure_is_extrapolated(tmp_path):
+    fitted(Space(PARTS), lambda X: X[:, 0] + X[:, 1].sin()).save(path := tmp_path / "made.json")
+    nudged = Emulator.load(path, measure=PARTS | {"a": stats.norm(0.2, 1)})
+    assert holds(nudged.mean(), 0.2, within=0.1)
+
+    # Runs may go to five standard deviations, and a hundredth of that range is let pass.
+    moved = Emulator.load(path, measure=PARTS | {"a": (4.1, 8.1)})
+    said = "About 75% of the measure lies outside the emulator's range of a\\."
+    for ask in moved.mean, moved.sobol_indices, lambda: moved.probability(above=6):
+        with pytest.warns(UserWarning, match=said):
+            ask()
+    with pytest.warns(UserWarning, match="Some points lie outside"):
+        moved.predict({"a": 7, "b": 0})
+    assert "24 runs" in str(moved)
+
+
+def test_chances_that_a_space_cannot_hold_are_sent_to_a_table():
+    own = stats.rv_discrete(values=([0, 1], [0.8, 0.2]))()
+    for supplier in {"near": 0.8, "far": 0.2}, own:
+        with pytest.raises(ValueError, match="give a table of samples as the `measure`"):
+            Space({"supplier": supplier})

@@ -200,3 +200,15 @@ def test_many_threads_may_save_to_one_file(tmp_path):
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(emulator.save, [path] * 64))
     assert list(tmp_path.iterdir()) == [path] and Emulator.load(path).error == emulator.error
+
+
+def test_a_curve_in_a_sheet_is_told_by_its_name():
+    x = np.linspace(0, 1, 6)
+    sheet = {"x": x} | {f"heat[{i}]": (i + 1) * x for i in (2, 0, 1)}
+    emulator = Emulator.fit(sheet, "heat", {"x": (0, 1)}, structure=None)
+    assert emulator.outputs == ("heat[0]", "heat[1]", "heat[2]")
+    assert emulator.predict([0.5])[0][0] == pytest.approx([0.5, 1, 1.5], abs=1e-3)
+
+    del sheet["heat[1]"]
+    with pytest.raises(ValueError, match=r"no column 'heat\[1\]'"):
+        Emulator.fit(sheet, "heat", {"x": (0, 1)})
