@@ -1,6 +1,7 @@
 # Each target sets up what it needs in .venv, at the versions in constraints.txt.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --dist loadgroup -n auto --maxprocesses 4
 PAPERS := beck_guillas gorodetsky_marzouk narayan sagnol zhu_li
 
 EXTRAS_demo := plots
@@ -8,13 +9,16 @@ EXTRAS_test := plots,dask,ax,test
 EXTRAS_dev := plots,dask,dev
 EXTRAS_peers := peers
 
-.PHONY: demo test lint docs tutorials wheel papers papers-quick pictures benchmarks
+.PHONY: demo test test-slow lint docs tutorials wheel papers papers-quick pictures benchmarks
 
 demo: .venv/demo.ready
 	$(BIN)/python -m gp_acq.demo
 
 test: .venv/test.ready
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --dist loadgroup -n auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/test.ready
+	$(PYTEST) -m slow
 
 lint: .venv/dev.ready
 	$(BIN)/ruff check .

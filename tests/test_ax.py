@@ -294,6 +294,7 @@ print(json.dumps([list(trials), type(acqf).__name__, acqf.nugget, acqf.X_pending
 """
 
 
+@pytest.mark.slow
 def test_saving_and_loading_in_a_new_process(tmp_path):
     client = make_client(gp_acq.MICE, nugget=0.5)
     run(client, 8)

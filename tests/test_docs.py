@@ -31,6 +31,7 @@ def run_examples(blocks, page):
 
 
 @pytest.mark.parametrize("page", sorted(EXAMPLES.keys() - {RECIPES}))
+@pytest.mark.slow
 def test_examples_run(page):
     run_examples(EXAMPLES[page], page)
 

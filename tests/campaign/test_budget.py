@@ -152,6 +152,7 @@ def test_cheap_data_alone_gives_no_emulator_and_the_start_supplies_the_rest():
     assert campaign.spent == 60
 
 
+@pytest.mark.slow
 def test_a_target_error_is_confirmed_by_runs_of_the_last_level():
     campaign = Campaign(SPACE, seed=0)
     campaign.run(plate, budget=1000, target_error=0.1, progress=False)
@@ -159,6 +160,7 @@ def test_a_target_error_is_confirmed_by_runs_of_the_last_level():
     assert error_of(campaign) < 0.1 * plate(*TESTS.T).std()
 
 
+@pytest.mark.slow
 def test_a_contour_campaign_finds_the_last_level_s_chance():
     campaign = Campaign(SPACE, criterion="contour", threshold=1.3, seed=0)
     campaign.run(plate, budget=130, progress=False)
@@ -196,6 +198,7 @@ def test_a_budget_of_seconds_counts_each_run_s_own(domain):
 
 
 @pytest.mark.parametrize("domain", [BOX, Pool(BOX.sample(100, seed=1))])
+@pytest.mark.slow
 def test_one_simulator_that_is_slower_at_some_inputs(domain, tmp_path):
     def cost(X):
         return 1 + 20 * X[:, 0] ** 4

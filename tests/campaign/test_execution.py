@@ -152,6 +152,7 @@ def test_an_executor_that_fails_condemns_no_point(campaign, simulator):
 
 
 @forks
+@pytest.mark.slow
 def test_dask_with_killed_workers(campaign, tmp_path):
     distributed = pytest.importorskip("distributed")
     from multiprocessing import forkserver

@@ -60,6 +60,7 @@ def test_repeated_points_may_both_work_and_fail(domain):
     assert len(campaign.X) == 24 > len(campaign.X.unique(dim=0)) and campaign.emulator.error < 2
 
 
+@pytest.mark.slow
 def test_a_saved_emulator_keeps_its_measure(tmp_path):
     square, path = Box([[0, 0], [1, 1]]), tmp_path / "e.json"
     X = square.sample(40, seed=0)
@@ -88,6 +89,7 @@ def test_chance_is_seldom_called_a_pattern_and_regions_are_found(d, n):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_probability_allows_for_where_the_edge_may_be(seed):
     def f(X):
         return (X[:, 0] + 0.1 * X[:, 1]).masked_fill(X[:, 0] > 0.7, torch.nan)

@@ -202,6 +202,7 @@ def test_by_default_runs_keep_apart_unless_there_is_no_room():
     assert crowded.ask(6).shape == (6, 1)
 
 
+@pytest.mark.slow
 def test_a_start_that_misses_a_peak_does_not_stop_it():
     def peaked(X):
         return X[:, 0] + 3 * torch.exp(-60 * (X - torch.tensor([1.9, 2.9])).square().sum(-1) / 4)
@@ -229,6 +230,7 @@ def test_an_output_that_is_constant_but_for_rounding_does_not_keep_it_going():
 
 
 @pytest.mark.parametrize("options", [{}, {"structure": None}, {"kernel": MaternKernel()}])
+@pytest.mark.slow
 def test_a_reloaded_campaign_predicts_the_same_and_goes_on_the_same(options, tmp_path):
     def steep(X):
         return (2 * wave(X)).exp()

@@ -15,7 +15,7 @@ if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
 
 from tests.devices.calls import CALLS
 
-pytestmark = pytest.mark.xdist_group("devices")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("devices")]
 
 # About twice the counts.
 SYNCS = {"forward": 8, "select": 40, "suggest": 150, "allocate": 230, "allocate, steep": 120}

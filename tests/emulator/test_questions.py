@@ -54,6 +54,7 @@ def test_probabilities_hold_far_into_the_tails(domain, f, event, truth):
     assert 0.7 * truth < lower <= truth + 1e-12 and truth - 1e-12 <= upper < 1.4 * truth
 
 
+@pytest.mark.slow
 def test_a_contour_campaign_stops_near_the_truth_and_its_interval_narrows():
     def radius(X):
         return (X.square().sum(1) + 1).sqrt()
@@ -108,6 +109,7 @@ def curve(X):
 
 
 @pytest.mark.parametrize("f", [curve, lambda X: (3 * curve(X)).exp()])
+@pytest.mark.slow
 def test_curves_are_as_good_as_a_gp_for_each_output(f, tmp_path):
     emulator, Z = fitted(SQUARE, f, 40, structure=None), SQUARE.sample(256, seed=1)
     each = fitted(SQUARE, f, 40, structure=None, components=None)
@@ -131,6 +133,7 @@ def test_what_is_cut_off_counts_in_the_error_bars(noise):
     assert ((lower <= Y) & (upper >= Y))[:, 1:].double().mean() > 0.88
 
 
+@pytest.mark.slow
 def test_oscillations_that_components_would_mix_are_predicted_from_anchors():
     def f(X):
         t = torch.linspace(0, 10, 100, dtype=X.dtype)

@@ -79,5 +79,6 @@ def test_an_ax_snapshot_goes_on():
 
 
 @pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.slow
 def test_the_released_examples_run(page, empty_folder):
     run_examples(EXAMPLES[page], page)

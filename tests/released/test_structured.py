@@ -105,6 +105,7 @@ CHANGED = [
 ]
 
 
+@pytest.mark.slow
 def test_the_examples_that_the_docs_have_dropped_still_run(empty_folder):
     assert len(EXAMPLES) > 15
     for page in CHANGED:
