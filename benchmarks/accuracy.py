@@ -11,10 +11,7 @@ deterministic simulator gains by `noise=0`, and `--stops` how near `target_error
 import argparse
 import contextlib
 import io
-import json
 import multiprocessing
-import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from statistics import geometric_mean, median
@@ -23,7 +20,7 @@ import numpy as np
 import torch
 from scipy.special import ndtr
 
-from benchmarks.measure import OUTPUT, table
+from benchmarks.measure import OUTPUT, kept_in, table
 from benchmarks.suite import GROUPS
 from gp_acq import Campaign, Emulator
 
@@ -139,15 +136,7 @@ def peers(case, seed):
 def kept(task):
     work, case, seed = task
     path = OUTPUT / "accuracy" / f"{work.__name__}-{case.name}-{case.runs}-{case.noise}-{seed}.json"
-    if not path.exists():
-        torch.set_num_threads(1)
-        start = time.perf_counter()
-        with warnings.catch_warnings(action="ignore"):
-            found = work(case, seed)
-        found["seconds"] = time.perf_counter() - start
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(found))
-    return json.loads(path.read_text())
+    return kept_in(path, lambda: work(case, seed))
 
 
 def floored(ratios):

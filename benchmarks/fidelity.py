@@ -8,10 +8,7 @@ Each run is kept in `output/fidelity`, so delete that folder to measure again.
 import argparse
 import contextlib
 import io
-import json
 import multiprocessing
-import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from statistics import fmean, geometric_mean, median
@@ -19,7 +16,7 @@ from statistics import fmean, geometric_mean, median
 import torch
 
 from benchmarks.accuracy import FLOOR, floored, rms
-from benchmarks.measure import OUTPUT, table
+from benchmarks.measure import OUTPUT, kept_in, table
 from benchmarks.suite.pairs import PAIRS
 from gp_acq import Campaign
 
@@ -67,15 +64,7 @@ def kept(task):
     work, half, index, seed = task
     pair = PAIRS[half][index]
     path = OUTPUT / "fidelity" / f"{work.__name__}-{pair.name}-{seed}.json"
-    if not path.exists():
-        torch.set_num_threads(1)
-        start = time.perf_counter()
-        with warnings.catch_warnings(action="ignore"):
-            found = work(pair, seed)
-        found["seconds"] = time.perf_counter() - start
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(found))
-    return json.loads(path.read_text())
+    return kept_in(path, lambda: work(pair, seed))
 
 
 def works(half):

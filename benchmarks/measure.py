@@ -1,6 +1,7 @@
 """Timing, memory and tables, shared by the benchmarks."""
 
 import argparse
+import json
 import multiprocessing
 import time
 import warnings
@@ -13,6 +14,17 @@ import torch
 from threadpoolctl import threadpool_limits
 
 OUTPUT = Path("output")
+
+
+def kept_in(path: Path, work: Callable[[], dict]) -> dict:
+    """What `work` finds on one thread, with its seconds. It is done only if the file is missing."""
+    if not path.exists():
+        torch.set_num_threads(1)
+        with warnings.catch_warnings(action="ignore"):
+            seconds, found = timed(work, repeats=1)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(found | {"seconds": seconds}))
+    return json.loads(path.read_text())
 
 
 def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
