@@ -157,3 +157,30 @@ def test_a_campaign_repeats_runs_and_stores_its_noise(tmp_path):
     for other in Campaign.load(tmp_path / "c.json").emulator, Emulator.load(tmp_path / "e.json"):
         assert_close(other.predict(Z), campaign.emulator.predict(Z))
     assert campaign.model.posterior(Z, observation_noise=True).variance.log().std() > 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_equal_repeats_at_an_edge_leave_the_noise_elsewhere_alone(seed):
+    edge = torch.tensor([[0.0, 10], [0, 12], [0, 14]]).double().repeat(20, 1)
+    X = torch.cat([BOX.sample(40, seed).repeat(3, 1), edge])
+    scatter = 0.2 * torch.tensor(np.random.default_rng(seed).normal(size=len(X)))
+    Y = X[:, 0] + scatter * X[:, 0].sqrt()
+    model = None
+    for _ in range(8):  # As in a campaign, each fit starts from the last.
+        model = fit_model(X, Y, BOX, noise="varying", warm_start=model)
+    inside = Z[Z[:, 0] > 0.3, None]
+    noisy, exact = (model.posterior(inside, observation_noise=on).variance for on in (True, False))
+    ratios = ((noisy - exact) / inside[..., :1]).sqrt() / 0.2
+    assert 1 / 3 < ratios.min() < ratios.max() < 3
+
+
+def test_replicates_at_quiet_places_do_not_make_noise_pass_for_detail():
+    quiet = torch.tensor([[0.0, 10], [0, 14]]).double().repeat(10, 1)
+    for seed in range(4):
+        X = torch.cat([BOX.sample(40, seed), quiet])
+        std = 0.02 + 0.3 * (X[:, 0] > 0)
+        Y = X[:, 0] + std * torch.tensor(np.random.default_rng(seed).normal(size=len(X)))
+        emulator = Emulator.fit(X, Y, BOX, noise="varying")
+        noisy, exact = (emulator.predict(Z, noise=on)[1].square() for on in (True, False))
+        assert (noisy - exact).sqrt().median() == pytest.approx(0.3, rel=0.5)
+        assert (emulator.predict(Z)[0] - Z[:, 0]).square().mean().sqrt() < 0.15

@@ -202,6 +202,12 @@ class Observations:
         part.shape = None if shape is None else shape(self.U)
         return part
 
+    def unreplicated(self) -> "Observations":
+        """The same, with each site's mean taken for a single run."""
+        part = copy.copy(self)
+        part.replicates = None
+        return part
+
     def noiseless(self) -> "Observations":
         """The same, with no noise to learn."""
         part = copy.copy(self)
@@ -293,7 +299,7 @@ class Observations:
         runs = Replicates(y, self.source, totals)
         self.y = runs.means(y * precisions)
         if known is None:
-            self.replicates = runs
+            self.replicates = runs.doubting_ties() if self.output.varying else runs
         else:
             self.noise = (self.noise > 0) / totals
 

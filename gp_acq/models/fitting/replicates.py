@@ -7,13 +7,20 @@ from torch import Tensor
 
 from gp_acq.domains.rows import first_by_label, row_labels
 
+_TIED = 1e-20  # A site's results are equal if their variance is less.
+_TIED_SHARE = 1e-2  # They then count as having this share of the other replicates' variance.
+
 
 class Replicates(NamedTuple):
-    """The standardized results `y` of N runs, the `site` of each, and the n sites' `counts`."""
+    """The standardized results `y` of N runs, the `site` of each, and the n sites' `counts`.
+
+    The variance within a site whose results are all equal is taken to be `tied_variance`.
+    """
 
     y: Tensor
     site: Tensor
     counts: Tensor
+    tied_variance: float = 0.0
 
     def means(self, y: Tensor) -> Tensor:
         """The `... x n` means by site of `... x N` values."""
@@ -22,7 +29,20 @@ class Replicates(NamedTuple):
 
     def scatter(self, y: Tensor) -> Tensor:
         """The `... x n` sums of squares about those means."""
-        return self.means((y - self.means(y)[..., self.site]).square()) * self.counts
+        variances = self.means((y - self.means(y)[..., self.site]).square())
+        assumed = (variances < _TIED) * (self.counts - 1) * self.tied_variance
+        return variances * self.counts + assumed
+
+    def doubting_ties(self) -> "Replicates":
+        """The same, where equal results show a small noise but not that there is none.
+
+        A varying noise would fall without end towards such a site, and be bent everywhere else.
+        """
+        scatter = self.scatter(self.y)
+        repeats = (self.counts - 1)[scatter >= _TIED * self.counts].sum()
+        return self._replace(
+            tied_variance=_TIED_SHARE * float(scatter.sum() / repeats.clamp_min(1))
+        )
 
     def at(self, sites: Tensor) -> "Replicates":
         """Those of some sites, numbered in that order."""
@@ -30,7 +50,9 @@ class Replicates(NamedTuple):
         numbers = torch.full_like(self.counts, -1, dtype=torch.long)
         numbers[sites] = torch.arange(len(sites), device=sites.device)
         kept = numbers[self.site] >= 0
-        return Replicates(self.y[kept], numbers[self.site[kept]], self.counts[sites])
+        return self._replace(
+            y=self.y[kept], site=numbers[self.site[kept]], counts=self.counts[sites]
+        )
 
 
 def sites(X: Tensor, rows: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor, bool]:

@@ -51,10 +51,12 @@ def with_varying_noise(
     `fit` does the first, from earlier values, for a `structure` or as a quick `"draft"`.
     """
     shape = None if warm is None else warm.shape
-    first_way = "same" if shape is not None or structure == "same" else "draft"
     # A shape that is known already needs one turn less.
     later_ways = ["same", structure] if shape is None else [structure]
-    fitted = fit(data.shaped(shape), warm, first_way)
+    if shape is not None or structure == "same":
+        fitted = fit(data.shaped(shape), warm, "same")
+    else:  # Replicates at quiet places would pass the noise elsewhere off as the function's detail.
+        fitted = fit(data.unreplicated(), warm, "draft")
     for way in later_ways:
         earlier = shape
         shape, level = _learn_shape(replace(fitted, shape=earlier), data)
