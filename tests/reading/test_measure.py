@@ -21,7 +21,7 @@ SWAPPED = {
     "pool": Pool(SAMPLE),
     "box": Box(SAMPLE.agg(["min", "max"])),
     "pair of rows": Box((SAMPLE.min(), SAMPLE.max())),
-    "normal": Normal(SAMPLE.mean(), SAMPLE.std()[::-1] / [1, 2]),
+    "normal": Normal(SAMPLE.mean(), SAMPLE.std()[::-1] / [2, 4]),
 }
 
 
