@@ -50,7 +50,7 @@ def test_a_region_in_another_order_is_refused():
 
 
 def test_a_normals_spreads_follow_its_means():
-    assert SWAPPED["normal"].std.tolist() == pytest.approx([0.025, 0.05])
+    assert SWAPPED["normal"].std.tolist() == pytest.approx([0.0125, 0.025])
 
 
 def test_suggest_matches_too():
