@@ -149,10 +149,11 @@ def _column_names(value: object, sheet: Table) -> list[str]:
 
 def _spelled_out(name: str, sheet: Table) -> list[str]:
     """The columns `name[0]`, `name[1]` and so on, if the name is a curve's. Else itself."""
-    curve = [column for column in sheet.names if re.fullmatch(rf"{re.escape(name)}\[\d+\]", column)]
-    if sheet.has(name) or not curve:
+    if sheet.has(name):
         return [name]
-    return [f"{name}[{i}]" for i in range(len(curve))]
+    pattern = re.compile(rf"{re.escape(name)}\[\d+\]")
+    length = sum(pattern.fullmatch(column) is not None for column in sheet.names)
+    return [f"{name}[{i}]" for i in range(length)] or [name]
 
 
 def _warn_if_labels(value: object, what: str, sheet: Table) -> None:

@@ -102,7 +102,8 @@ def test_the_summary_says_how_well_the_levels_agree(emulator):
     gap = (coarse(TESTS) - fine(TESTS)).square().mean().sqrt()
     summary = str(emulator)
     assert "'fine', which has 7 runs" in summary and "mesh" not in summary
-    assert f"' is {correlation:.2f}"[:-1] in summary and f"off by {gap:.2g}" in summary
+    assert f"correlation with 'fine' is {correlation:.2f}"[:-1] in summary
+    assert f"off by {gap:.2g}" in summary
 
 
 def test_points_may_leave_the_level_out_or_name_a_cheap_one(emulator):
